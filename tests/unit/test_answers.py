@@ -2,8 +2,12 @@ import asyncio
 import socket
 from types import SimpleNamespace
 
-from cachefs.transport import Pacer
+import pytest
+
+from cachefs.transport import Blob, Pacer
 from cachefs_plugins.transports._https.answers import Answers, read_from
+from cachefs_plugins.transports.http.carrier import HttpCarrier
+from cachefs_plugins.transports.http.options import HttpOptions
 
 
 class Connection(asyncio.Transport):
@@ -42,3 +46,56 @@ def test_with_no_rate_known_the_kernel_is_given_little_more_than_the_peer_has_co
             far.setblocking(False)
             asyncio.run(send(near, far))
     assert sum(written) == received == size
+
+
+class VirtualLoop(asyncio.SelectorEventLoop):
+    """Its clock jumps to the next timer."""
+
+    def __init__(self):
+        super().__init__()
+        self._now = 0.0
+        self._selector.select = self._jump
+
+    def time(self):
+        return self._now
+
+    def _jump(self, seconds):
+        self._now += seconds
+        return []
+
+
+@pytest.mark.parametrize("round_trip", [0.0, 0.6])
+def test_blobs_do_not_pile_up_when_notices_take_some_of_the_link(tmp_path, round_trip):
+    """With 5% for notices, the 300th blob would else wait behind 15 others."""
+    rate, size, blobs, waits = 750_000, 150_000, 300, []
+
+    async def send():
+        clock = asyncio.get_running_loop().time
+        site = SimpleNamespace(spool=tmp_path, secrets=tmp_path)
+        carrier = HttpCarrier(site, HttpOptions())
+        carrier.desk = SimpleNamespace(pacer=Pacer(rate, clock), note=lambda *_: None)
+        carrier.answers, carrier._turns = Answers(carrier.desk), Pacer(None, clock)
+        carrier.streams = SimpleNamespace(round_trips={"ana": round_trip})
+        sealed = bytes(size)
+
+        async def write(piece):
+            return len(piece)
+
+        async def download():
+            carrier.desk.pacer.book(size // 20)
+            await asyncio.sleep(round_trip)
+            asked_at = clock()
+            await carrier.answers.pace(Connection(), size, read_from([sealed]), write, None)
+            waits.append(clock() - asked_at)
+
+        async with asyncio.TaskGroup() as downloads:
+            for number in range(blobs):
+                blob = Blob(str(number), sealed, frozenset(["ana"]), False, False, False)
+                await carrier.offer_download(blob, sealed)
+                downloads.create_task(download())
+        return clock()
+
+    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+        took = runner.run(send())
+    assert max(waits) < 0.6 + round_trip
+    assert took < 1.02 * blobs * size * (1514 / 1448 + 1 / 20) / rate + round_trip

@@ -59,6 +59,8 @@ class Answers:
         """Those that are being written, the oldest first."""
         self._counters = WeakKeyDictionary[asyncio.BaseTransport, TcpCounters]()
         self._peers: dict[str, PeerPacer] = {}
+        self.queued = 0
+        """The bytes still to come of the answers that only `link_rate` is holding back now."""
 
     def small(self, body: bytes = b"", status: int = 200, placement: bool = False) -> web.Response:
         """Booked, but never kept waiting."""
@@ -147,16 +149,23 @@ class Answers:
                     raise BlobLostError
                 tcp.limit_backoff()
                 cost = on_wire(await write(piece)) + tcp.take_retransmitted() * FULL_FRAME
-                delay = max(self._book_on_wire(cost, placement), path.book(cost))
+                for_link, for_path = self._book_on_wire(cost, placement), path.book(cost)
                 sent += len(piece)
                 if sent < size:
-                    await asyncio.sleep(delay)
+                    await self._wait(max(for_link, for_path), (size - sent) * (for_link > for_path))
                     if rate or turn < _LARGEST_PIECE:
                         await _let_out(tcp, 2 * max(turn, _RECORD // 4))
         finally:
             self._streams[path].remove(stream)
             if not self._streams[path]:
                 del self._streams[path]
+
+    async def _wait(self, seconds: float, queued: int) -> None:
+        self.queued += queued
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            self.queued -= queued
 
     def _watch(self, connection: asyncio.BaseTransport) -> tuple[TcpCounters, PeerPacer]:
         """Each address has a limit of its own, since it may be behind a link of its own."""

@@ -21,6 +21,10 @@ from cachefs_plugins.transports._https.stream import Streams, usual_delay
 
 LEAD = 0.04
 """How long before the link is free `publish` returns: about what the next round takes to make."""
+_USUAL_QUEUE = 0.1
+"""Seconds of downloads, beyond a round trip's, that may wait for the link."""
+_DRAINED = 0.25
+"""The part of a longer queue that each blob makes up for. More would overshoot on a long link."""
 
 
 class HttpsCarrier(Carrier):
@@ -124,7 +128,18 @@ class HttpsCarrier(Carrier):
             return
         self._turns.rate = self.desk.pacer.rate
         await asyncio.sleep(self._turns.backlog() - LEAD)
-        self._turns.book(on_wire(len(sealed)))
+        size = on_wire(len(sealed))
+        self._turns.book(size + min(size, int(_DRAINED * self._excess(blob))))
+
+    def _excess(self, blob: Blob) -> float:
+        """The bytes by which downloads have fallen behind their blobs' turns.
+
+        Notices and retransmissions take link time too. Unless that is made up for, rounds are
+        planned ever earlier: too early for latecomers to join, and for viewers' deadlines to count.
+        """
+        round_trip = max((self.streams.round_trips.get(u, 0.0) for u in blob.users), default=0.0)
+        usual = (self.desk.pacer.rate or 0.0) * (_USUAL_QUEUE + round_trip)
+        return max(0.0, self.answers.queued - usual)
 
     async def _sweep(self) -> None:
         while True:
