@@ -124,7 +124,8 @@ def _watch(agent: Agent, service: Service) -> None:
     """Return when there is something to fill. Asks anew if it has more to tell meanwhile."""
     while True:
         _take_from_neighbours(agent, service)
-        told, request = service.serving, agent.request(kind="watch")
+        request = agent.request(kind="watch")
+        told = request.report.serving if request.report else None
         agent.submit(request, lambda: _take_from_neighbours(agent, service))
         wait = 2 if agent.transport.local or request.report else 20
         try:
