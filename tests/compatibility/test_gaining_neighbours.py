@@ -58,3 +58,10 @@ def test_a_released_home_gains_neighbours_without_a_refill(tmp_path):
         assert cost("user1") < 0.01
         assert site.running["user4"].running
         assert site.written_since(filled) < FILE / 100  # Odd ends that were left uncached.
+
+        # Back under the released daemon, nobody would hear of a user's removal.
+        config.write_text(config.read_text().removeprefix("neighbours = true\n"))
+        site.programs["origin"] = RELEASED
+        site.serve()
+        cost("user1")
+        assert site.state("user1").membership() is None

@@ -1,6 +1,7 @@
 """Certificates from the daemon, and a server on loopback that goes by them."""
 
 import asyncio
+import os
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -58,7 +59,8 @@ class Origin:
         return Session(user, Request(id=new_name(), membership=stamp, proofs=True), 0)
 
     def ask(self, user):
-        if news := asyncio.run(self.members.news_for(self.session(user), [])):
+        news = asyncio.run(self.members.news_for(self.session(user), []))
+        if news and news.membership:
             self.state(user).set_membership(news.membership)
         return self.state(user).membership()
 
@@ -159,6 +161,19 @@ def test_a_server_keeps_to_its_rate_and_to_a_users_share_of_connections(origin, 
             connection.close()
     # No sleep was slept, so the last was for nearly the whole ten seconds.
     assert 5 < max(slept) <= 10.1
+
+
+def test_a_server_gives_at_low_priority_and_leaves_the_process_its_own(origin):
+    origin.ask("ana"), origin.ask("bo")
+    before, priorities = os.nice(0), []
+
+    def on_hello(*_):
+        priorities.append(os.nice(0))
+
+    with closing(server.Server(origin.folder / "bo", "bo", 0, on_hello=on_hello)) as service:
+        at = Announced("it", "127.0.0.1", service.port)
+        Neighbour(at, origin.state("ana"), "ana").greet(Line())
+    assert priorities == [max(before, 10)] and os.nice(0) == before
 
 
 def test_the_spool_has_no_neighbours(tmp_path):

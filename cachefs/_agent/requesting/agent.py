@@ -37,7 +37,7 @@ from cachefs._protocol.messages import (
     encode_request,
     new_name,
 )
-from cachefs._protocol.neighbours import NOT_A_MEMBER, Report, Serving
+from cachefs._protocol.neighbours import NOT_A_MEMBER, Membership, Report, Serving
 from cachefs._store.cache import Cache
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.segments import Segments
@@ -174,9 +174,17 @@ class Agent:
         try:
             self.link.will_poll(request.id)
             self.submit(request)
-            yield self.notices(request.id, request.hold, give_up)
+            notices = self.notices(request.id, request.hold, give_up)
+            yield self._as_member(notices) if request.membership > NOT_A_MEMBER else notices
         finally:
             self.finish(request.id)
+
+    def _as_member(self, notices: Iterator[Accepted | Sent]) -> Iterator[Accepted | Sent]:
+        """A daemon of the first release would never say who has been removed, so leave the site."""
+        for notice in notices:
+            if isinstance(notice, Accepted) and notice.neighbours is None:
+                self.neighbours.set_membership(Membership())
+            yield notice
 
     def finish(self, request_id: str) -> None:
         with suppress(CachefsError):  # The daemon expires what it cannot be told about.

@@ -42,7 +42,7 @@ class Members:
             self._current_authority()
 
     async def news_for(self, session: Session, sessions: Iterable[Session]) -> News | None:
-        """What goes with the acceptance of a request."""
+        """What goes with the acceptance of a request. A member always gets some, if only empty."""
         request, user = session.request, session.user
         if not request.membership:
             return None
@@ -53,7 +53,7 @@ class Members:
             membership if membership.stamp != request.membership else None,
             self._listing(user, sessions) if request.listing else [],
         )
-        return news if news != News() else None
+        return news if news != News() or request.membership != NOT_A_MEMBER else None
 
     def has_news_for(self, session: Session) -> bool:
         """Whether a running agent should be called for its membership, or for proofs."""
