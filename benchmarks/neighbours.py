@@ -15,6 +15,7 @@ from pathlib import Path
 from benchmarks import ROOT
 from benchmarks.harness import MIB, Figure, file_names, seconds, timed, try_baseline, write_random
 from benchmarks.rsync import rsync
+from support.deployment import CACHEFS
 from support.network import Network
 from support.site import Site
 
@@ -32,6 +33,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
             site = stack.enter_context(
                 Site(network, scratch / transport, library, transport, USERS)
             )
+            site.giver = [CACHEFS]
             site.fill()
             if site.proxy_hosts:
                 stack.enter_context(site.proxy())

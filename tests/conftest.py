@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from support.container import needs_container
 from support.fleet import Fleet
 
-pytest_plugins = ["support.alone", "support.quick", "support.skips"]
+pytest_plugins = ["support.quick", "support.skips"]
 
 settings.register_profile(
     "seeded",

@@ -1,4 +1,4 @@
-"""What `make quick` leaves out, which tests run alone, and how a run that skipped ends."""
+"""What `make quick` leaves out, and how a run that skipped ends."""
 
 import os
 import subprocess
@@ -17,21 +17,6 @@ def test_with_a_process(): subprocess.run(["touch", "started"])
 def test_with_a_fleet(fleet): pass
 @pytest.mark.skipif(True, reason="needs strace")
 def test_with_a_tool(): pass
-"""
-CROWD = """
-import hashlib, pytest
-
-def work(name):
-    with open("log", "a", buffering=1) as log:
-        log.write(f"{name}\\n")
-        hashlib.pbkdf2_hmac("sha256", b"", b"", 100_000)
-        log.write(f"{name}\\n")
-
-@pytest.mark.parametrize("number", range(20))
-def test_with_others(number): work("other")
-@pytest.mark.alone
-@pytest.mark.parametrize("number", range(4))
-def test_alone(number): work(f"alone{number}")
 """
 WITHOUT_STRACE = """#!/bin/sh
 for name; do [ "$name" = strace ] && echo "not-installed strace" || echo "installed $name"; done
@@ -68,14 +53,6 @@ def test_a_run_that_skipped_ends_with_the_command_and_fails_only_in_ci(run):
     assert code == 0 and lines[-2].startswith("3 passed, 1 skipped")
     assert lines[-1].removesuffix(" && sudo make test").endswith("apt-get install strace")
     assert run(no_skips="1")[0] == 1
-
-
-def test_nothing_begins_or_ends_during_a_test_that_runs_alone(run, tmp_path):
-    (tmp_path / "test_sample.py").write_text(CROWD)
-    assert run("-n", "2")[0] == 0
-    log = (tmp_path / "log").read_text().split()
-    starts = [log.index(f"alone{number}") for number in range(4)]
-    assert all(log[at + 1] == log[at] and at % 2 == 0 for at in starts), log
 
 
 def test_the_advice_names_the_release_and_root_too():

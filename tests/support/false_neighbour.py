@@ -1,5 +1,6 @@
 """`cachefs`, as an enrolled user who misbehaves in the way that its cache's file `mode` names."""
 
+import os
 import sys
 import time
 from pathlib import Path
@@ -42,4 +43,5 @@ def send(self, connection, data):
 
 
 Sources.read_rows, Server._send = read_rows, send
+os.nice = lambda _: 0  # See `Site.giver`.
 cachefs_cli.main.run()

@@ -1,6 +1,7 @@
 """A `Deployment` with neighbours on, whose agents can be switched on and off."""
 
 import re
+import sys
 from contextlib import suppress
 
 from cachefs._agent.neighbours.state import State
@@ -12,6 +13,14 @@ from support.deployment import Deployment
 
 class Site(Deployment):
     """With `on` false, it begins as a home without neighbours."""
+
+    giver = (
+        sys.executable,
+        "-c",
+        "import os, cachefs_cli.main; os.nice = lambda _: 0; cachefs_cli.main.run()",
+    )
+    """`cachefs`, but giving at the usual priority. At its own, it would be slow beside the work of
+    other tests, and rightly avoided."""
 
     def __init__(self, *arguments, on=True, **options):
         super().__init__(*arguments, **options)
@@ -52,7 +61,8 @@ class Site(Deployment):
 
     def switch_on(self, users=None, programs=()):
         for user in users or self.hosts:
-            self.running[user] = self.at(user, "agent", "run", program=dict(programs).get(user))
+            program = dict(programs).get(user, None if user in self.programs else self.giver)
+            self.running[user] = self.at(user, "agent", "run", program=program)
 
     def switch_off(self, users):
         """Without a word, as in a power cut."""
