@@ -22,13 +22,15 @@ from cachefs._agent.neighbours.state import Verdict
 from cachefs._base.ranges import Ranges
 from cachefs._coding.rowset import ALL_ROWS, Portion
 from cachefs._store.cache import Cache
+from cachefs._store.selection import select
 from support.deployment import write_library
+from support.fleet import write_files
 from support.mounts import is_mounted, needs_fuse, unmount
 from support.network import Network, needs_network
 from support.site import Site
 from support.viewer import watch
 
-pytestmark = [needs_network, pytest.mark.alone, pytest.mark.timeout(600)]
+pytestmark = [needs_network, pytest.mark.timeout(600)]
 
 FILE, MIB = 3 << 20, 1 << 20
 LITTLE = FILE // 100
@@ -49,6 +51,7 @@ def site(tmp_path_factory):
     """It was filled before neighbours were turned on."""
     folder = tmp_path_factory.mktemp("neighbours")
     library = write_library(folder / "library", 4, FILE)
+    write_files(library, {"small1": 20_000, "small2": 20_000})
     with Network() as network, Site(network, folder, library, "multicast", 6, on=False) as site:
         site.fill()
         site.segments_before = site.segments()
@@ -153,8 +156,8 @@ def test_streams_the_mount_and_the_web_use_neighbours_also_with_the_link_cut(sit
     [
         ("lying", Verdict.WRONG),
         ("lying once", Verdict.WRONG),
-        ("silent", Verdict.SLOW),
-        ("dripping", Verdict.SLOW),
+        ("silent", Verdict.STALLED),
+        ("dripping", Verdict.STALLED),
         ("hanging up", Verdict.DEAD),
     ],
 )
@@ -167,6 +170,22 @@ def test_a_false_neighbour_is_found_and_the_others_make_up_for_it(site, mode, ve
         if mode == "lying":
             assert "user6" in log
             assert "user6" not in get(site)[1]
+
+
+def refill(site, path):
+    """Have user1 lose a segment and mend it. Return the command's log."""
+    site.switch_off(["user1"])
+    path.unlink()
+    (repair := site.at("user1", "agent", "verify", "--repair")).wait()
+    site.switch_on(["user1"])
+    site.acquainted()
+    return repair.log
+
+
+def test_a_fill_too_waits_only_once_for_one_that_is_silent(site):
+    with misbehaving(site, "silent"):
+        assert refill(site, path := min(site.segments(["user1"]))).count("going on without") == 1
+        assert "going on without" not in refill(site, path)
 
 
 def test_a_neighbour_that_has_gone_without_a_word_is_done_without(site):
@@ -245,6 +264,27 @@ def test_a_damaged_neighbour_is_told_and_mends_itself_from_the_others(site):
         site.serve()
         forgive(site), forgive(site, "user3")
     site.acquainted()
+
+
+def test_zeros_for_a_file_that_was_away_during_a_fill_are_replaced_once_it_is_back(site):
+    """It shares its segment with another file. One that is all zeros would come from the origin."""
+    with Cache(site.cache("user1")).catalog as catalog:
+        (entry,) = select(catalog, [b"small1"]).entries
+        ids = catalog.index.coverage("user1", Ranges.span(entry.address, entry.end)).segment_ids
+    path = site.cache("user1") / f"segments/{ids.start}"
+    right = path.read_bytes()
+    away = (site.library / "small1").rename(site.folder / "away")
+    site.get("user1", names=["small1"]).wait(2)
+    refill(site, path)
+    assert path.read_bytes() != right
+    away.rename(site.library / "small1")
+    site.at_origin("place").wait()
+    get(site, name="small2")  # Its catalog has the file again.
+    try:
+        assert "user1" in get(site, "user2", "small1")[1]
+        site.until(lambda: path.exists() and path.read_bytes() == right, "the repair")
+    finally:
+        forgive(site, "user2")
 
 
 def test_doctor_tells_a_firewall_from_client_isolation(site):

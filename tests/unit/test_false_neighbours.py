@@ -9,7 +9,7 @@ import zeroconf
 
 from cachefs._agent.neighbours import discovery, gathering, plan, wire
 from cachefs._agent.neighbours.client import Neighbour
-from cachefs._agent.neighbours.state import Announced, State
+from cachefs._agent.neighbours.state import Announced, Patience, State
 from cachefs._agent.neighbours.supply import Supply
 from cachefs._base.ranges import Ranges
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
@@ -30,7 +30,7 @@ def neighbour(folder, offers=()):
 
 
 def offered(folder, offers):
-    return neighbour(folder, offers).have(None, b"", ASKED, lenient=True)
+    return neighbour(folder, offers).have(None, b"", ASKED, Patience.LAST_RESORT)
 
 
 def one_row(row, rows=64):
@@ -74,7 +74,7 @@ def test_a_block_is_not_withheld_run_by_run_from_a_patient_asker(tmp_path):
     ]
     site = SimpleNamespace(state=State(tmp_path), turns=threading.Semaphore(2))
     cache = SimpleNamespace(catalog=SimpleNamespace(epoch=b""))
-    taker = gathering.Gathering(site, cache, "ana", patient=True)
+    taker = gathering.Gathering(site, cache, "ana", Patience.LAST_RESORT)
     offers = {
         it: [Portion(ALL_ROWS, Ranges.of(range(0, 100, 2)))],
         honest: [Portion(RowSet(8, 2, b"\3"), ASKED)],

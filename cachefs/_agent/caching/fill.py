@@ -4,10 +4,12 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from cachefs._agent.caching.copying import CopySupplier
 from cachefs._agent.caching.open_segment import OpenSegment
+from cachefs._agent.neighbours.state import Patience
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.catching_up import catch_up
 from cachefs._agent.requesting.jobs import Job
@@ -84,8 +86,8 @@ class Fill:
             while fruitless < _GIVE_UP_AFTER:
                 before = self.written
                 self._take_from(self._suppliers())
-                partial = (it for it in (self._copy, self._neighbours) if it)
-                have = Ranges.union(supplier.have(self._needed) for supplier in partial)
+                in_part = (it for it in (self._copy, self._neighbours) if it)
+                have = Ranges.union(supplier.have(self._needed) for supplier in in_part)
                 request = agent.request(
                     kind="fill", direct=direct, urgent=urgent, hold=hold, want=only, have=have
                 )
@@ -124,7 +126,11 @@ class Fill:
             from cachefs._agent.caching.from_neighbours import NeighbourSupplier
 
             self._neighbours = NeighbourSupplier(self._agent)
-        return [supplier.supply for supplier in (self._copy, self._neighbours) if supplier]
+        suppliers: list[Supplier] = [self._copy.supply] if self._copy else []
+        if self._neighbours:
+            supply = self._neighbours.supply
+            suppliers += [supply, partial(supply, patience=Patience.FOR_THE_SLOW)]
+        return suppliers
 
     def _take_alone(self, only: Ranges) -> None:
         cache = self._agent.cache
@@ -134,11 +140,10 @@ class Fill:
             segments = cache.segments(self._agent.user)
             planned = segments.planned()
         self._resolve(segments, planned, only)
-        self._take_from(suppliers := self._suppliers())
+        self._take_from(self._suppliers())
         if self._needed and self._neighbours and not self._agent.link.daemon_is_up():
-            self._neighbours.last_resort, self._offered = True, NOTHING
-            self._take_from(suppliers)
-            self._neighbours.last_resort = False
+            self._offered = NOTHING
+            self._take_from([partial(self._neighbours.supply, patience=Patience.LAST_RESORT)])
 
     def _take_from(self, suppliers: list[Supplier]) -> None:
         try:

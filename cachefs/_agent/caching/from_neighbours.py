@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from cachefs._agent.caching.open_segment import OpenSegment
 from cachefs._agent.neighbours.client import neighbourhood
 from cachefs._agent.neighbours.gathering import Gathering
+from cachefs._agent.neighbours.state import Patience
 from cachefs._agent.requesting.agent import Agent
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.records import Bytes
@@ -38,18 +39,20 @@ class NeighbourSupplier:
         """By number, what they have of the segments that they do not have whole."""
         self._failed: set[int] = set()
         """The segments whose part did not come after all."""
-        self.last_resort = False
-        """Whether the origin is away, so that even avoided neighbours are asked."""
         self._spotted = NOTHING
         """The segments that they had whole at the last look."""
         self._looked_at, self._pause = time.monotonic(), _FIRST_PAUSE
 
-    def supply(self, segments: Segments, ids: Ranges) -> Iterator[tuple[Segment, Sequence[Bytes]]]:
+    def supply(
+        self, segments: Segments, ids: Ranges, patience: Patience = Patience.NONE
+    ) -> Iterator[tuple[Segment, Sequence[Bytes]]]:
         """See `Supplier`."""
-        tiers, gathering = segments.cohort.tier, self._gathering()
+        if patience is Patience.FOR_THE_SLOW and not self._neighbourhood.adds_anybody(patience):
+            return
+        tiers, gathering = segments.cohort.tier, self._gathering(patience)
         unfolded = (segment for segment in segments.find(ids) if not tiers[segment.tier].shifts)
         for surveyed in _batches(unfolded, _SURVEYED):
-            if not self._neighbourhood.usable(lenient=self.last_resort, patient=True):
+            if not self._neighbourhood.usable(patience):
                 return
             covered = gathering.covered(Ranges.union(segment.ranges for segment in surveyed))
             whole = []
@@ -79,11 +82,12 @@ class NeighbourSupplier:
         spotted, self._spotted = self._spotted & needed, NOTHING
         if spotted:  # A neighbour that offers what it does not give must not keep interrupting.
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
-        elif self._neighbourhood.usable(patient=True):
+        elif self._neighbourhood.usable(Patience.FOR_THE_SLOW):
             tiers = segments.cohort.tier
             found = segments.find(_sample(needed))
             sample = [segment for segment in found if not tiers[segment.tier].shifts]
-            covered = self._gathering().covered(Ranges.union(it.ranges for it in sample))
+            sampled = Ranges.union(segment.ranges for segment in sample)
+            covered = self._gathering(Patience.FOR_THE_SLOW).covered(sampled)
             whole = (it for it in sample if covered and not self._live(it.ranges - covered))
             self._spotted = Ranges.of(it.id for it in whole)
         self._looked_at = time.monotonic()
@@ -97,16 +101,15 @@ class NeighbourSupplier:
     def add_to(self, begun: OpenSegment) -> None:
         """Fetch the part of a segment that the daemon was told not to send."""
         if part := self._parts.get(begun.segment.id):
-            self._take(self._gathering(), [begun], part)
+            self._take(self._gathering(Patience.NONE), [begun], part)
+            if self._neighbourhood.adds_anybody(Patience.FOR_THE_SLOW):
+                self._take(self._gathering(Patience.FOR_THE_SLOW), [begun], part)
             if part.overlaps(begun.missing):
                 self._failed.add(begun.segment.id)
                 del self._parts[begun.segment.id]
 
-    def _gathering(self) -> Gathering:
-        agent = self._agent
-        return Gathering(
-            self._neighbourhood, agent.cache, agent.user, lenient=self.last_resort, patient=True
-        )
+    def _gathering(self, patience: Patience) -> Gathering:
+        return Gathering(self._neighbourhood, self._agent.cache, self._agent.user, patience)
 
     def _live(self, ranges: Ranges) -> Ranges:
         """All but the addresses of deleted files, where a segment holds zeros."""

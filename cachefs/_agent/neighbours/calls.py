@@ -12,11 +12,14 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from cachefs._agent.neighbours.client import CREDIT, Line, Neighbour, RejectedError
-from cachefs._agent.neighbours.state import Verdict
+from cachefs._agent.neighbours.state import Patience, Verdict
 from cachefs._base.errors import CachefsError, FormatError
 from cachefs._base.progress import log
 from cachefs._base.text import show
+from cachefs._base.units import KIB
 
+SLOWEST = 128 * KIB
+"""Bytes per second, below which a neighbour is not even slow."""
 _TICK = 0.05
 _CROWD = 3
 """So many calls can be compared with each other."""
@@ -41,13 +44,12 @@ class _Call(Generic[T]):
 def call_all(
     asks: Mapping[Neighbour, Callable[[Line], T]],
     least_rate: float,
-    *,
+    patience: Patience,
     meanwhile: Callable[[], None] = lambda: None,
-    grace: float = 0.0,
 ) -> dict[Neighbour, T]:
     """The answers of those that gave one in time. The others are judged, and so avoided.
 
-    `meanwhile` is run once the calls are under way. `grace` adds to everyone's credit.
+    `meanwhile` is run once the calls are under way.
     """
     calls = {neighbour: _Call[T]() for neighbour in asks}
     began, ended = time.monotonic(), threading.Event()
@@ -72,7 +74,7 @@ def call_all(
             now = time.monotonic() - began
             usual = _usual_time(list(calls.values()), now, least_rate)
             for neighbour, call in list(waiting.items()):
-                allowed = max(call.received / rate, usual) + _TICK
+                allowed, grace = max(call.received / rate, usual) + _TICK, neighbour.grace(patience)
                 if usual and (call.ended_at or now) > allowed:
                     allowed = usual + _TICK
                 if call.ended_at is not None:
@@ -90,7 +92,7 @@ def call_all(
                 if now > allowed + neighbour.credit + grace:
                     del waiting[neighbour]
                     call.line.cut()
-                    _avoid(neighbour, Verdict.SLOW if call.line.greeted else Verdict.DEAD)
+                    _avoid(neighbour, _lateness(neighbour, call, now, patience))
     finally:
         for call in waiting.values():
             call.line.cut()
@@ -104,6 +106,14 @@ def _usual_time(calls: list[_Call[T]], now: float, least_rate: float) -> float:
     ends = sorted(now if call.ended_at is None else call.ended_at for call in calls)
     longest = sum(call.received for call in calls) / least_rate + CREDIT
     return min(_BEHIND_THE_OTHERS * ends[(len(ends) - 1) // 2], longest)
+
+
+def _lateness(neighbour: Neighbour, call: _Call[T], seconds: float, patience: Patience) -> Verdict:
+    """One that is merely slow is asked again with more patience, so it must be worth that."""
+    if not call.line.greeted:
+        return Verdict.DEAD
+    gives = neighbour.spared > 0 or call.received >= seconds * SLOWEST / _SHARED_WITH
+    return Verdict.SLOW if gives and patience is Patience.NONE else Verdict.STALLED
 
 
 def _failed(neighbour: Neighbour, error: Exception) -> None:

@@ -12,17 +12,19 @@ from pathlib import Path
 from typing import TypeVar
 
 from cachefs._agent.neighbours import discovery, wire
-from cachefs._agent.neighbours.state import Announced, State, Verdict
+from cachefs._agent.neighbours.state import Announced, Patience, State, Verdict
 from cachefs._base.errors import FormatError
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.units import KIB
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
+from cachefs._planning.delivery.flight import FIRST_GUESS
 from cachefs._protocol.neighbours import MAX_NEIGHBOURS, Membership
 
 CREDIT = 1.3
 """The seconds for which a neighbour may hold its asker up, in all, before it is avoided."""
 _CREDIT_REGAINED = 0.01
 """For each second that passes."""
+_MOST_GRACE = 3.0
 _TIMEOUT = 600.0
 """Only a backstop: `calls` ends what takes too long."""
 _CONNECT = 5.0
@@ -82,6 +84,8 @@ class Neighbour:
         """Known once it has answered."""
         self.stamp = 0
         """Of its latest `Hello`."""
+        self.given = 0
+        """Bytes that have proved right, since it was last found worse than slow."""
         self._idle: list[tuple[float, wire.Connection]] = []
         self._spent, self._spent_at = 0.0, 0.0
 
@@ -93,6 +97,17 @@ class Neighbour:
         regained = (time.monotonic() - self._spent_at) * _CREDIT_REGAINED
         return CREDIT - max(0.0, self._spent - regained)
 
+    @property
+    def spared(self) -> float:
+        """The seconds that a slow link would need for what it has given, less one failure."""
+        return self.given / FIRST_GUESS - CREDIT
+
+    def grace(self, patience: Patience) -> float:
+        """The seconds for which each call may hold its asker up at no charge."""
+        if patience is Patience.FOR_THE_SLOW:
+            return min(max(0.0, self.spared), _MOST_GRACE)
+        return _MOST_GRACE if patience is Patience.LAST_RESORT else 0.0
+
     def charge(self, seconds: float) -> None:
         self._spent, self._spent_at = CREDIT - self.credit + seconds, time.monotonic()
 
@@ -100,7 +115,7 @@ class Neighbour:
         """A new start lifts most verdicts. Lies stick to the user, and distance to the address."""
         sticks = {Verdict.WRONG: self._as_user, Verdict.FAR: self._as_route}.get(verdict)
         self._state.judge(verdict, self.at.name, *([sticks] if sticks and self.user else []))
-        self._spent = 0.0
+        self._spent, self.given = 0.0, self.given if verdict is Verdict.SLOW else 0
         self.close()
 
     def close(self) -> None:
@@ -114,11 +129,9 @@ class Neighbour:
             line.connection = None
             connection.close()
 
-    def have(self, line: Line, epoch: bytes, ranges: Ranges, *, lenient: bool) -> list[Portion]:
-        """With `lenient`, earlier lies are overlooked."""
-
+    def have(self, line: Line, epoch: bytes, ranges: Ranges, patience: Patience) -> list[Portion]:
         def ask(connection: wire.Connection) -> list[Portion]:
-            if not lenient and self._state.verdicts().get(self._as_user) is Verdict.WRONG:
+            if not patience.admits(self._state.verdicts().get(self._as_user)):
                 raise RejectedError(None)
             connection.send(wire.Have(epoch, ranges), _TIMEOUT)
             offers: list[Portion] = connection.receive(list[Portion], _TIMEOUT)
@@ -289,24 +302,28 @@ class Neighbourhood:
         """False only if that is known without a search."""
         return not self.state.is_served or bool(self.state.seen())
 
-    def usable(self, *, lenient: bool = False, patient: bool = False) -> list[Neighbour]:
-        """Those that are not avoided. `Gathering` says what the flags are for."""
+    def usable(self, patience: Patience = Patience.NONE) -> list[Neighbour]:
+        """Those that are not avoided."""
         if not (membership := self.state.membership()):
             return []
         with self._lock:
             announced = self.state.seen() if self.state.is_served else self._search(membership)
-            if lenient:
+            if patience is Patience.LAST_RESORT:
                 announced = [*announced, *self._search(membership, lasts=5.0)]
-            verdicts = self.state.verdicts()
-            overlooked = [Verdict.SLOW] if lenient or patient else []
-            overlooked += [Verdict.DEAD, Verdict.WRONG] if lenient else []
-            usable = [at for at in announced if verdicts.get(at.name) in (None, *overlooked)]
             known, self._known = self._known, {}
-            for at in list(dict.fromkeys(usable))[:MAX_NEIGHBOURS]:
+            for at in dict.fromkeys(announced):
                 self._known[at] = known.pop(at, Neighbour(at, self.state, self._user))
             for gone in known.values():
                 gone.close()
-            return list(self._known.values())
+            verdicts = self.state.verdicts()
+            usable = (
+                it for at, it in self._known.items() if patience.admits(verdicts.get(at.name))
+            )
+            return list(islice(usable, MAX_NEIGHBOURS))
+
+    def adds_anybody(self, patience: Patience) -> bool:
+        """Whether it is worth asking again with so much patience, after asking with none."""
+        return len(self.usable(patience)) > len(self.usable())
 
     def _search(self, membership: Membership, lasts: float = _SEARCH_LASTS) -> list[Announced]:
         if time.monotonic() > self._searched[0] + lasts:

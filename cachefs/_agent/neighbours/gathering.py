@@ -14,16 +14,16 @@ from functools import partial
 from typing import NamedTuple
 
 from cachefs._agent.neighbours import wire
-from cachefs._agent.neighbours.calls import call_all
+from cachefs._agent.neighbours.calls import SLOWEST, call_all
 from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
 from cachefs._agent.neighbours.drafts import Dispute, Draft, clipped
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.plan import NO_ROWS, Plan, plan
-from cachefs._agent.neighbours.state import Verdict
+from cachefs._agent.neighbours.state import Patience, Verdict
 from cachefs._base.progress import log
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import show
-from cachefs._base.units import KIB, MIB
+from cachefs._base.units import MIB
 from cachefs._coding.rowset import Portion, RowSet
 from cachefs._store.cache import Cache
 from cachefs._store.proofs import Block
@@ -32,10 +32,8 @@ _STRETCH = 64 * MIB
 """Of addresses, about which neighbours are asked at one time."""
 _FIRST_STEP, _LONGEST_STEP = MIB, 8 * MIB
 _MOST_DISPUTES = 16
-_LAST_RESORT_GRACE = 3.0
 _ASKERS_AT_ONCE = 8
 """With how many others an asker expects to share a neighbour's configured rate."""
-_SLOWEST = 128 * KIB
 
 Runs = list[tuple[int, memoryview]]
 
@@ -63,25 +61,17 @@ class _Step(NamedTuple):
 
 
 class Gathering:
-    """One delivery's or fill's dealings with neighbours, for one thread.
-
-    With `lenient`, as when the origin is gone, even avoided neighbours are asked, and waited for.
-    With `patient`, as in a fill, which keeps nobody waiting, that holds only for slow ones: the one
-    with the site's disk is busy, and yet far quicker than the link.
-    """
+    """One delivery's or fill's dealings with neighbours, for one thread."""
 
     def __init__(
         self,
         neighbourhood: Neighbourhood,
         cache: Cache,
         user: str,
-        *,
-        lenient: bool = False,
-        patient: bool = False,
+        patience: Patience = Patience.NONE,
     ) -> None:
         self._neighbourhood, self._cache, self._user = neighbourhood, cache, user
-        self._lenient, self._patient = lenient, patient or lenient
-        self._grace = _LAST_RESORT_GRACE if self._patient else 0.0
+        self._patience = patience
         self._epoch = cache.catalog.epoch
         self._dropped: set[_Giver] = set()
         self._lacked: dict[_Giver, Ranges] = {}
@@ -132,7 +122,7 @@ class Gathering:
     def settle(self, dispute: Dispute[_Giver], right: memoryview) -> None:
         """Convict those whose bytes differed from the right ones."""
         for giver in dispute.guilty(right):
-            self._convict(giver, dispute.block)
+            self._convict(giver, dispute.block, right)
 
     def take_count(self) -> int:
         """The checked bytes that neighbours have given since the last call."""
@@ -188,8 +178,8 @@ class Gathering:
                 offers[giver] = self._reduced(offers[giver], giver, lacked, blocks)
                 if isinstance(giver, Neighbour):  # That happens, but the step is wasted.
                     giver.charge(seconds)
-                    if giver.credit <= 0 and not self._patient:
-                        giver.judge(Verdict.SLOW)
+                    if giver.credit <= -giver.grace(self._patience):
+                        giver.judge(Verdict.STALLED)
                         self._dropped.add(giver)
         runs, again, good = [], [], []
         for block in blocks:
@@ -206,7 +196,8 @@ class Gathering:
                 again += [block] if self._investigate(dispute, offers) else []
         proven = _ranges_of(good)
         for giver in (giver for giver in chosen.takes if isinstance(giver, Neighbour)):
-            self._given += sum(it.rows.size_in(it.ranges & proven) for it in chosen.takes[giver])
+            given = sum(it.rows.size_in(it.ranges & proven) for it in chosen.takes[giver])
+            self._given, giver.given = self._given + given, giver.given + given
         return runs, again
 
     def _reduced(
@@ -226,7 +217,8 @@ class Gathering:
         block, before = dispute.block, self._convictions
         if len(dispute.takes) == 1:
             self._convict(next(iter(dispute.takes)), block)
-        elif self._lenient or not self.disputes:  # Otherwise the origin is the quicker witness.
+        # After one search in vain, the origin is the quicker witness, if it is there.
+        elif self._patience is Patience.LAST_RESORT or not self.disputes:
             asks = {g: some for g in offers if (some := clipped(offers[g], block.ranges))}
             asks = {giver: some for giver, some in asks.items() if giver not in self._dropped}
             versions = self._collect(asks, self._send_for(asks))
@@ -236,7 +228,7 @@ class Gathering:
             self.disputes.append(dispute)
         return self._convictions > before
 
-    def _convict(self, giver: _Giver, block: Block) -> None:
+    def _convict(self, giver: _Giver, block: Block, right: memoryview | None = None) -> None:
         if giver in self._dropped:
             return
         self._dropped.add(giver)
@@ -248,7 +240,7 @@ class Gathering:
         elif giver is _Local.CACHE:
             with closing(self._sources()) as sources:
                 held = self._cache.held()
-                sources.check(block.ranges)
+                sources.check(block.ranges, right)
                 if self._cache.held() != held:  # The damage has gone, and the rest is of use.
                     self._dropped.remove(giver)
 
@@ -264,7 +256,7 @@ class Gathering:
         """What everyone has. Empty if no neighbour answers."""
         usable = self._usable() if ranges else []
         asks = {
-            it: partial(it.have, epoch=self._epoch, ranges=ranges, lenient=self._lenient)
+            it: partial(it.have, epoch=self._epoch, ranges=ranges, patience=self._patience)
             for it in usable
             if it not in self._dropped
         }
@@ -275,7 +267,7 @@ class Gathering:
                 own.extend(sources.portions(ranges))
 
         with self._neighbourhood.turns:
-            answers = call_all(asks, self._least_rate(), meanwhile=look_here, grace=self._grace)
+            answers = call_all(asks, self._least_rate(), self._patience, look_here)
         self._dropped |= asks.keys() - answers.keys()
         # One of each user, or a false one could hold up every step under another name.
         by_user = {it.user: it for it in sorted(answers, key=str)}
@@ -296,7 +288,7 @@ class Gathering:
         def call() -> None:
             try:
                 with self._neighbourhood.turns:
-                    calls.set_result(call_all(asks, least_rate, grace=self._grace))
+                    calls.set_result(call_all(asks, least_rate, self._patience))
             except Exception as error:
                 calls.set_exception(error)
 
@@ -315,14 +307,15 @@ class Gathering:
         return pieces
 
     def _usable(self) -> list[Neighbour]:
-        return self._neighbourhood.usable(lenient=self._lenient, patient=self._patient)
+        return self._neighbourhood.usable(self._patience)
 
     def _sources(self) -> Sources:
         return Sources(self._cache, self._user, self._epoch)
 
     def _least_rate(self) -> float:
         membership = self._neighbourhood.state.membership()
-        least = max(membership.min_rate if membership and not self._lenient else 0, _SLOWEST)
+        strict = membership and self._patience is Patience.NONE
+        least = max(membership.min_rate if membership and strict else 0, SLOWEST)
         limit = membership.rate if membership else None
         return min(least, limit / _ASKERS_AT_ONCE) if limit else least
 

@@ -27,10 +27,10 @@ class Sources:
                 continue
         return None
 
-    def check(self, suspect: Ranges) -> None:
+    def check(self, suspect: Ranges, right: memoryview | None = None) -> None:
         """See `Source.check`."""
         for source in self._sources:
-            source.check(suspect)
+            source.check(suspect, right)
 
     def summary(self) -> object:
         """Changes when segments come or go, and when a carried copy does."""

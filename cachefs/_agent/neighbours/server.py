@@ -10,6 +10,8 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from cachefs._agent.neighbours import discovery, wire
+from cachefs._agent.neighbours.client import neighbourhood
+from cachefs._agent.neighbours.gathering import Gathering
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.state import State
 from cachefs._base.disk import affordable
@@ -148,6 +150,17 @@ class Server:
                 elif time.monotonic() > self._checked_at + _CHECK_EVERY:
                     self._checked_at = time.monotonic()
                     sources.check(ask.ranges)
+                    self._prove_own_rows(cache, ask.ranges)
+
+    def _prove_own_rows(self, cache: Cache, suspect: Ranges) -> None:
+        """A sound checksum does not show that a segment has the library's bytes.
+
+        It has zeros for a file that was away when a neighbour or a disk supplied it. Taking the
+        block as for a read convicts this cache like any other giver.
+        """
+        gathering = Gathering(neighbourhood(self._folder, self._user), cache, self._user)
+        for _ in gathering.take(suspect):
+            pass
 
     def _greet(self, connection: wire.Connection, ask: wire.Hello, membership: Membership) -> None:
         own = membership.revocations

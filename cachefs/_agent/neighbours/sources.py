@@ -11,6 +11,7 @@ from cachefs._coding.tier import Tier
 from cachefs._store.cache import Cache
 from cachefs._store.carried import CarriedCopy
 from cachefs._store.recent import Hashed, RecentBlocks
+from cachefs._store.shares import contradicted
 
 
 class Source(ABC):
@@ -28,8 +29,8 @@ class Source(ABC):
         """Changes when it has gained so much that neighbours should look again."""
         return 0
 
-    def check(self, suspect: Ranges) -> None:  # noqa: B027 - optional
-        """These bytes have proved wrong: drop them if that is due to damage."""
+    def check(self, suspect: Ranges, right: memoryview | None) -> None:  # noqa: B027 - optional
+        """A run has proved wrong: drop what is damaged there, or differs from the `right` bytes."""
 
     def close(self) -> None:  # noqa: B027 - optional
         """Release open files."""
@@ -78,10 +79,12 @@ class SegmentSource(Source):
                 return rows.pick(start, end, share, own)
         raise NotHeldError
 
-    def check(self, suspect: Ranges) -> None:
+    def check(self, suspect: Ranges, right: memoryview | None) -> None:
         segments = self._segments
         ids = [segment.id for tier in self._tiers for segment in segments.holding(tier, suspect)]
-        damaged = [id_ for id_ in ids if id_ in self._held and not segments.is_sound(id_)]
+        damaged = {id_ for id_ in ids if id_ in self._held and not segments.is_sound(id_)}
+        if right is not None:
+            damaged |= contradicted(segments, suspect.start, right)
         segments.remove(damaged)
         self._held -= Ranges.of(damaged)
 

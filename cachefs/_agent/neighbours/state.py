@@ -47,6 +47,8 @@ class Verdict(Enum):
     NEAR = "is on a fast network"
     DEAD = "does not answer"
     SLOW = "was too slow"
+    """It does give, so it is still better than nothing."""
+    STALLED = "gave next to nothing"
     FAR = "is behind a slow link"
     WRONG = "gave wrong bytes"
     REMOVED = "has been removed"
@@ -56,11 +58,25 @@ _LASTS = {
     Verdict.NEAR: 86400.0,
     Verdict.DEAD: 300.0,
     Verdict.SLOW: 300.0,
+    Verdict.STALLED: 300.0,
     Verdict.FAR: 3600.0,
     Verdict.WRONG: 3600.0,
     Verdict.REMOVED: 3600.0,
 }
 _Verdicts = dict[str, tuple[str, float]]
+
+
+class Patience(Enum):
+    """Which verdicts an asker overlooks. Each is only for what those before it have not brought."""
+
+    NONE = ()
+    FOR_THE_SLOW = (Verdict.SLOW,)
+    """The machine with the site's disk is busy, and yet far quicker than the link."""
+    LAST_RESORT = (Verdict.SLOW, Verdict.STALLED, Verdict.DEAD, Verdict.WRONG)
+    """The origin is gone, so there is nothing else to wait for."""
+
+    def admits(self, verdict: Verdict | None) -> bool:
+        return verdict is None or verdict in self.value
 
 
 class State:

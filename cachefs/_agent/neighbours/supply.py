@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from cachefs._agent.neighbours.state import State
+from cachefs._agent.neighbours.state import Patience, State
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import plural
 from cachefs._base.units import KIB
@@ -76,16 +76,22 @@ class Supply:
         """Those of some addresses that could be taken now."""
         return self._new_gathering().covered(ranges) if ranges and self.due else NOTHING
 
-    def take(self, missing: Ranges, *, last_resort: bool = False) -> Iterator[Runs]:
-        """Have a turn. Yield checked bytes, all of them in `missing`."""
-        self._gathering = gathering = self._new_gathering(lenient=last_resort)
-        self._turns, self._wants_turn = self._turns + (not last_resort), last_resort
+    def take(self, missing: Ranges, patience: Patience = Patience.NONE) -> Iterator[Runs]:
+        """Have a turn. Yield checked bytes, all of them in `missing`.
+
+        Patience is for when the origin is away, and leaves an ordinary turn due for its return.
+        """
+        if patience is Patience.FOR_THE_SLOW and not self._neighbourhood.adds_anybody(patience):
+            return
+        self._gathering = gathering = self._new_gathering(patience)
+        away = patience is not Patience.NONE
+        self._turns, self._wants_turn = self._turns + (not away), away
         self._drafts, self.rests, self._witness = {}, [], NOTHING
         for runs in gathering.take(missing):
             runs = self._keep(runs, missing)
             missing -= _addresses(runs)
             yield runs
-            if gathering.disputes and not last_resort and self._witnesses < _MOST_WITNESSES:
+            if gathering.disputes and not away and self._witnesses < _MOST_WITNESSES:
                 self._witnesses, self._wants_turn = self._witnesses + 1, True
                 if witness := gathering.disputes[0].block.ranges & missing:
                     self._witness = witness
@@ -137,10 +143,10 @@ class Supply:
 
         return neighbourhood(self._cache.folder, self._user)
 
-    def _new_gathering(self, *, lenient: bool = False) -> "Gathering":
+    def _new_gathering(self, patience: Patience = Patience.NONE) -> "Gathering":
         from cachefs._agent.neighbours.gathering import Gathering
 
-        return Gathering(self._neighbourhood, self._cache, self._user, lenient=lenient)
+        return Gathering(self._neighbourhood, self._cache, self._user, patience)
 
     def _keep(self, runs: Runs, missing: Ranges) -> Runs:
         assert self._gathering

@@ -33,6 +33,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from enum import Enum, auto
 
+from cachefs._agent.neighbours.state import Patience
 from cachefs._agent.neighbours.supply import Supply
 from cachefs._agent.requesting.absence import wait_for_daemon
 from cachefs._agent.requesting.agent import Agent
@@ -263,16 +264,17 @@ class Delivery:
         """Give them a turn if one is due. Without a daemon, go on until it is back."""
         agent, assembly, neighbours = self._agent, self._assembly, self._neighbours
 
-        def take(*, last_resort: bool = False) -> None:
+        def take(patience: Patience = Patience.NONE) -> None:
             self._begin()
-            self._absorb(neighbours.take(assembly.missing, last_resort=last_resort))
+            self._absorb(neighbours.take(assembly.missing, patience))
 
         if (assembly.confirmed or not assembly.paths) and neighbours.due:
             take()
         if assembly.missing and not assembly.gone and not agent.link.daemon_is_up():
             neighbours.note_origin_away()
             take()
-            wait_for_daemon(agent, assembly, neighbours, lambda: take(last_resort=True))
+            take(Patience.FOR_THE_SLOW)
+            wait_for_daemon(agent, assembly, neighbours, lambda: take(Patience.LAST_RESORT))
             if not (assembly.missing or assembly.needs_daemon):
                 self.stage = Stage.COMPLETE_OFFLINE
 
