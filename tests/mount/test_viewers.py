@@ -11,7 +11,7 @@ import pytest
 from cachefs._agent.reading.library import Library
 from cachefs._agent.reading.reader import Reader
 from cachefs._agent.requesting.agent import Agent
-from cachefs._agent.requesting.delivery import Delivery
+from cachefs._agent.requesting.intake import Intake
 from cachefs.transport import BlobLostError
 from cachefs_plugins.transports.spool.link import SpoolLink
 from support.fleet import Fleet, wait_until
@@ -92,7 +92,7 @@ def test_a_viewer_gets_past_a_blob_that_was_lost(site, monkeypatch, noticed):
 
     What is not `noticed` stands for bytes that the daemon wrongly takes to be in the cache.
     """
-    kind, method = (Agent, "receive") if noticed else (Delivery, "_receive")
+    kind, method = (Agent, "receive") if noticed else (Intake, "receive")
     lost, receive = [], getattr(kind, method)
 
     def lose_one(receiver, request_id, sent, *rest):

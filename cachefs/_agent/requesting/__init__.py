@@ -2,6 +2,7 @@
 
     agent         a cache and its link: requests and their notices, with timeouts
     delivery      one request after another, until nothing is missing
+    intake        hands its bytes on, from wherever they come, and removes damaged segments
     absence       what a delivery does with its neighbours while the daemon is away
     catching_up   applying the catalog's changes, and fetching their further instalments
     assembly      where decoded bytes go, and the check of every block

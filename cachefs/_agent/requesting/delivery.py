@@ -30,7 +30,6 @@ and any that it adds are queued too, so whatever ends this process cancels nothi
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from enum import Enum, auto
 
 from cachefs._agent.neighbours.state import Patience
@@ -39,22 +38,18 @@ from cachefs._agent.requesting.absence import wait_for_daemon
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.assembly import Assembly
 from cachefs._agent.requesting.catching_up import catch_up
+from cachefs._agent.requesting.intake import Intake
 from cachefs._agent.requesting.jobs import Job, OpenRequest, digest_of_paths, is_alive
 from cachefs._agent.requesting.recent import Recent
-from cachefs._base.errors import CachefsError, NotHeldError, TryLaterError
+from cachefs._base.errors import CachefsError, TryLaterError
 from cachefs._base.progress import SILENT, Progress, log
 from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
-from cachefs._base.text import plural, show
-from cachefs._base.units import MIB
 from cachefs._protocol.messages import Accepted, Request, Sent, is_deferred
 from cachefs._store.database import DamagedDatabaseError
-from cachefs._store.segments import Segments
-from cachefs._store.shares import contradicted
-from cachefs.transport import BlobLostError, RequestLostError
+from cachefs.transport import RequestLostError
 
 _PLAIN_AFTER, _GIVE_UP_AFTER = 2, 6
 """Attempts in a row that gained nothing."""
-_COPY_STEP = 4 * MIB
 
 
 class Stage(Enum):
@@ -89,14 +84,9 @@ class Delivery:
         job: Job | None = None,
         on_accepted: Callable[[], None] = lambda: None,
     ) -> None:
-        self._agent, self._assembly, self._progress = agent, assembly, progress
+        self._agent, self._assembly = agent, assembly
         self._job, self._on_accepted = job, on_accepted
         self.stage = Stage.NEW
-        self._disputed = NOTHING
-        """Blocks that came out wrong."""
-        self._plain = NOTHING
-        """Addresses for which the cache is no longer trusted."""
-        self._segments: Segments | None = None
         self._resolved_at: object = None
         """The catalog's version and the unsettled paths that the assembly was resolved against."""
         self._typed = digest_of_paths(assembly.paths)
@@ -104,8 +94,7 @@ class Delivery:
         """By ID, the digest of the paths of each request that the daemon has accepted."""
         self._neighbours = Supply(agent.cache, agent.user)
         self._recent = Recent(agent.cache, agent.user, assembly)
-        self._bar_total = -1
-        self._lost_blobs = 0
+        self._intake = Intake(agent, assembly, self._neighbours, self._recent, progress)
         self._paced: str | None = None
         """The ID of the request whose pace the daemon follows."""
         self._revising = threading.Lock()
@@ -138,7 +127,7 @@ class Delivery:
         try:
             while fruitless < _GIVE_UP_AFTER:
                 if assembly.gone:
-                    self._begin()
+                    self._intake.begin()
                     return
                 had, known, cause = assembly.have.size, set(self._answered.values()), ""
                 queued = unread.pop(0) if unread else None
@@ -158,10 +147,9 @@ class Delivery:
                 gained = assembly.have.size > had or learned or unread or turn_to_come
                 fruitless = 0 if gained else fruitless + 1
                 if fruitless >= _PLAIN_AFTER and not cause:
-                    self._plain = EVERYTHING
+                    self._intake.plain = EVERYTHING
         finally:
-            if self._segments:
-                self._segments.close()
+            self._intake.close()
         if cause:
             raise CachefsError(
                 f"The daemon keeps dropping this request ({cause.rstrip('.')}); its log says why, "
@@ -203,7 +191,7 @@ class Delivery:
             paths=assembly.paths,
             want=assembly.want,
             have=have,
-            plain=self._plain,
+            plain=self._intake.plain,
             hold=hold,
             # Nothing but a witness is sent until it has come, so its reader would never reach it.
             pace=assembly.pace if self._agent.link.revises and not neighbours.witness else None,
@@ -265,8 +253,8 @@ class Delivery:
         agent, assembly, neighbours = self._agent, self._assembly, self._neighbours
 
         def take(patience: Patience = Patience.NONE) -> None:
-            self._begin()
-            self._absorb(neighbours.take(assembly.missing, patience))
+            self._intake.begin()
+            self._intake.absorb(neighbours.take(assembly.missing, patience))
 
         if (assembly.confirmed or not assembly.paths) and neighbours.due:
             take()
@@ -309,16 +297,16 @@ class Delivery:
                 deferred = request and is_deferred(request, notice)
                 if not (deferred or self.stage is Stage.ENQUIRING):
                     self.stage = Stage.RECEIVING
-                self._begin()
+                self._intake.begin()
                 if deferred or (
                     request and (self.stage is Stage.ENQUIRING or not assembly.missing)
                 ):
                     break
             else:
-                redundant, before = request and self._is_redundant(notice), self._setbacks
-                if redundant or (not self._receive(opened.id, notice) and request):
+                redundant, before = request and self._is_redundant(notice), self._intake.setbacks
+                if redundant or (not self._intake.receive(opened.id, notice) and request):
                     return
-                if self._paced and self._setbacks != before:
+                if self._paced and self._intake.setbacks != before:
                     return
             if request and link.direct and not request.direct:
                 log.warning("Shared blobs do not arrive here; getting the missing bytes plain.")
@@ -327,11 +315,6 @@ class Delivery:
             self._finish_alone()
         elif assembly.confirmed and not (assembly.missing or assembly.outrun):
             self.stage = Stage.COMPLETE
-
-    @property
-    def _setbacks(self) -> object:
-        """Changes whenever bytes that were sent have to be asked for again."""
-        return self._lost_blobs, self._disputed
 
     def _was_misjudged(self, request: Request) -> bool:
         """Whether the request came from another catalog, so that the daemon sends what is here."""
@@ -354,9 +337,7 @@ class Delivery:
             if target != self._resolved_at:
                 self._resolved_at = None
                 assembly.resolve(cache.catalog, set(assembly.answer.unsettled))
-                if self._segments:
-                    self._segments.close()
-                self._segments = cache.segments(self._agent.user)
+                self._intake.follow_layout()
         assembly.confirmed = False
         if notice and asked == digest_of_paths(assembly.paths):
             own = assembly.fingerprint() if serial == notice.serial else b""
@@ -377,42 +358,11 @@ class Delivery:
             self._keep_queued(self._queued[self._queued.index(opened) :])
         self._on_accepted()
 
-    def _begin(self) -> None:
-        self._assembly.begin()
-        if self._assembly.missing.size > self._bar_total:
-            self._bar_total = self._assembly.missing.size
-            self._progress.begin("Getting", self._bar_total)
-        self._absorb(self._cached_whole())
-        self._absorb(self._recent.take())
-
-    def _pinned(self) -> Ranges:
-        """Missing addresses that the cache holds whole. The daemon sends none of these."""
-        assert self._segments
-        segments, missing = self._segments, self._assembly.missing - self._plain
-        tier = next((tier for tier in segments.cohort.tiers if tier.pinned), None)
-        return segments.addresses(tier, missing, self._agent.cache.held()) if tier else NOTHING
-
-    def _cached_whole(self) -> Iterator[list[tuple[int, memoryview]]]:
-        assert self._segments
-        segments, left = self._segments, self._pinned()
-        self._recent.placed |= left
-        while left:
-            tier = next(tier for tier in segments.cohort.tiers if tier.pinned)
-            step, runs = left.front(_COPY_STEP), []
-            for start, end in step:
-                with suppress(NotHeldError):
-                    segments.read_share(
-                        tier, start, end, data := memoryview(bytearray(end - start))
-                    )
-                    runs.append((start, data))
-            left -= step
-            yield runs
-
     def _can_finish_alone(self) -> bool:
         known = self._agent.cache.catalog.serial and not self._assembly.needs_daemon
         certain = self._assembly.confirmed or not self._assembly.paths
         kept = self._recent.held() if known and certain else NOTHING
-        local = known and not self._assembly.missing - self._pinned() - kept
+        local = known and not self._assembly.missing - self._intake.pinned() - kept
         if local and not self._neighbours.origin_was_away:
             if self._agent.link.daemon_is_up():
                 return False
@@ -420,60 +370,6 @@ class Delivery:
         return bool(local)
 
     def _finish_alone(self) -> None:
-        self._begin()
+        self._intake.begin()
         if not self._assembly.missing:
             self.stage = Stage.COMPLETE_OFFLINE
-
-    def _receive(self, id_: str, sent: Sent) -> bool:
-        """Return False if the cache or its neighbours hold less than the daemon was told."""
-        assert self._segments
-        segments, wanted = self._segments, sent.ranges & self._assembly.missing
-        if not wanted:
-            return True
-        rests = self._neighbours.rests
-        try:
-            runs = self._agent.receive(id_, sent, segments, wanted, rests)
-        except BlobLostError as error:
-            self._lost_blobs += 1
-            if self._lost_blobs == 1 and not self._agent.link.direct:
-                log.warning("%s Its bytes will be asked for again.", show(str(error)))
-            return True
-        sound = self._absorb(iter([self._neighbours.complete(runs, self._assembly.missing)]))
-        sound = sound and self._neighbours.rests == rests
-        return sound and sum(len(data) for _, data in runs) == wanted.size
-
-    def _contradicted(self, runs: list[tuple[int, memoryview]], wrong: Ranges) -> set[int]:
-        """A block that came out wrong comes again plain, which shows any segment at fault."""
-        assert self._segments
-        found: set[int] = set()
-        for address, data in runs if self._disputed else ():
-            for start, end in self._disputed.clip(address, address + len(data)) - wrong:
-                found |= contradicted(self._segments, start, data[start - address : end - address])
-        self._disputed |= wrong
-        return found
-
-    def _absorb(self, batches: Iterator[list[tuple[int, memoryview]]]) -> bool:
-        """Return False if damaged segments were found. They are removed, to be placed again."""
-        assert self._segments
-        segments, assembly, damaged = self._segments, self._assembly, set()
-        for runs in batches:
-            before = assembly.missing.size
-            wrong = assembly.absorb(runs)
-            self._recent.keep_verified()
-            self._plain |= wrong
-            damaged |= self._contradicted(runs, wrong)
-            self._progress.advance(before - assembly.missing.size)
-            self._agent.progressed()
-            suspects = segments.touched | segments.unusable if wrong else segments.unusable
-            held = self._agent.cache.held() if suspects else NOTHING
-            damaged |= {id_ for id_ in suspects if id_ in held and not segments.is_sound(id_)}
-            suspects.clear()
-            if wrong:
-                segments.touched.clear()
-        if damaged:
-            names = ", ".join(f"segments/{id_}" for id_ in sorted(damaged)[:5])
-            log.warning(
-                "Removing %s from the cache: %s.", plural(len(damaged), "damaged segment"), names
-            )
-            segments.remove(damaged)
-        return not damaged
