@@ -8,7 +8,7 @@ import shutil
 import signal
 import statistics
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from support.deployment import CACHEFS
 from support.network import Network
 from support.site import Site
 
-USERS, RUNS = 12, 5
+USERS, RUNS = 12, 9
 FILE = int(os.environ.get("FILE_MIB", 48)) * MIB
 _FALSE = [sys.executable, ROOT / "tests/support/false_neighbour.py"]
 
@@ -91,16 +91,33 @@ def _speed(site: Site, mirror: float) -> Iterator[Figure]:
         " Mbit/s",
         at_least=True,
     )
+    yield _added_by_failures(site, "it", _get_seconds, usual)
+    site.switch_off(["user1"])  # Or its running agent would mend the cache first.
+    usual = statistics.median(_refill_seconds(site) for _ in range(3))
+    yield _added_by_failures(site, "refilling a file's share", _refill_seconds, usual)
+    site.switch_on(["user1"])
+    site.acquainted()
+
+
+def _refill_seconds(site: Site) -> float:
+    lost = 0
+    for path in sorted(site.segments(["user1"])):
+        if lost < FILE // 3:
+            lost += path.stat().st_size
+            path.unlink()
+    return timed(lambda: site.at("user1", "agent", "verify", "--repair").wait())
+
+
+def _added_by_failures(site: Site, what: str, run: Callable[[Site], float], usual: float) -> Figure:
     state, added = site.state("user1"), {}
     for mode in ("frozen", "at 10 Mbit/s", "silent", "dripping", "lying", "empty"):
         with _failing(site, "user12", mode):
-            added[mode] = _get_seconds(site) - usual
+            added[mode] = run(site) - usual
         site.acquainted()
         state.judge(None, *(whom for whom, it in state.verdicts().items() if it.name != "NEAR"))
     each = ", ".join(f"{mode} {seconds(extra)}" for mode, extra in added.items())
-    yield Figure(
-        "Neighbours: what a failing one adds to it", each, "", max(added.values()), 2, " s"
-    )
+    what = f"Neighbours: what a failing one adds to {what}"
+    return Figure(what, each, "", max(added.values()), 2, " s")
 
 
 @contextmanager

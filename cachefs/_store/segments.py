@@ -210,7 +210,7 @@ class Segments:
         """See `ReadShare`."""
         rows = self.rows(tier)
         while start < end:
-            extent = self._extent_at(tier, start) or self._look_up(tier, start)
+            extent = self._extent_at(tier, start) or self._look_up(tier, start, end)
             stop, id_ = min(end, extent.end), extent.segment.id
             size, descriptor = rows.rank(stop) - rows.rank(start), self._descriptor(extent.segment)
             self.touched.add(id_)
@@ -225,13 +225,17 @@ class Segments:
         index = bisect_right(extents, address, key=_START) - 1
         return extents[index] if index >= 0 and address < extents[index].end else None
 
-    def _look_up(self, tier: Tier, address: int) -> _Extent:
-        """Learn all extents of the segment at an address. Raises `NotHeldError`."""
+    def _look_up(self, tier: Tier, address: int, until: int) -> _Extent:
+        """Learn all extents of the segments in a run, and return the one at its start.
+
+        Raises `NotHeldError`.
+        """
         rows, extents = self.rows(tier), self._extents.setdefault(tier.id, [])
         if len(extents) > _KEPT_EXTENTS:
             extents.clear()
-        found = None
-        for segment in self.holding(tier, Ranges.span(address, address + 1)):
+        found, known = None, bisect_right(extents, address, key=_START)
+        until = min(until, extents[known].start) if known < len(extents) else until
+        for segment in self.holding(tier, Ranges.span(address, until)):
             offset = len(head_of(_TAG, self._label(segment)))
             for start, end in segment.ranges:
                 insort(extents, extent := _Extent(start, end, offset, segment), key=_START)

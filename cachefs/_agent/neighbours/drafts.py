@@ -10,7 +10,7 @@ from cachefs._agent.neighbours.client import Piece
 from cachefs._agent.neighbours.plan import Giver
 from cachefs._base.ranges import Ranges
 from cachefs._base.records import Bytes
-from cachefs._coding.rowset import Portion
+from cachefs._coding.rowset import Portion, uncleared
 from cachefs._store.proofs import Block, prove
 
 _MOST_LEFT_OUT = 3
@@ -18,11 +18,11 @@ _SEARCH_SECONDS = 0.5
 
 
 class Draft:
-    """Memory for some addresses."""
+    """Memory for some addresses. It holds anything until it is written."""
 
     def __init__(self, ranges: Ranges) -> None:
         self._starts = [start for start, _ in ranges]
-        self._runs = [memoryview(bytearray(end - start)) for start, end in ranges]
+        self._runs = [uncleared(end - start) for start, end in ranges]
 
     def at(self, start: int, end: int) -> memoryview:
         index = bisect_right(self._starts, start) - 1

@@ -30,7 +30,7 @@ from cachefs._store.proofs import Block
 
 _STRETCH = 64 * MIB
 """Of addresses, about which neighbours are asked at one time."""
-_FIRST_STEP, _LONGEST_STEP = MIB, 8 * MIB
+_FIRST_STEP, _LATER_STEP = 2 * MIB, 8 * MIB
 _MOST_DISPUTES = 16
 _ASKERS_AT_ONCE = 8
 """With how many others an asker expects to share a neighbour's configured rate."""
@@ -148,7 +148,7 @@ class Gathering:
         while left:
             blocks = _front(left, self._step)
             del left[: len(blocks)]
-            self._step = min(2 * self._step, _LONGEST_STEP)
+            self._step = _LATER_STEP
             chosen = plan(usable, _ranges_of(blocks), _LOCAL)
             if incomplete := chosen.incomplete:
                 self._note_lacking(chosen, [b for b in blocks if incomplete.overlaps(b.ranges)])

@@ -1,5 +1,6 @@
 """Choosing who gives which rows of which addresses. No I/O."""
 
+import random
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from functools import cache, lru_cache
@@ -82,10 +83,11 @@ def _share_out(
     cell, count = grid = max(grids, key=covered)
     numbers = [n for n, rows in enumerate(sets) if rows.grid == grid or rows == ALL_ROWS]
     # Each row goes to whichever of its holders draws the highest number. Local ones always win.
-    random, best = np.random.default_rng(0), np.zeros(count)
+    chance, best = random.Random(0), np.zeros(count)  # NumPy's own is slow to load.
     giver = np.full(count, -1)
     for number in numbers:
-        draw = (random.random(count) + (2 if number < len(own) else 1)) * sets[number].mask
+        draw = np.frombuffer(chance.randbytes(4 * count), np.uint32) / 2**32
+        draw = (draw + (2 if number < len(own) else 1)) * sets[number].mask
         giver[draw > best] = number
         best = np.maximum(best, draw)
     shares = [(n, RowSet.of(cell, mask)) for n in numbers if (mask := giver == n).any()]

@@ -3,15 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 from cachefs._base.errors import CachefsError, NotHeldError
 from cachefs._base.ranges import Ranges
-from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
+from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet, uncleared
 from cachefs._coding.tier import Tier
 from cachefs._store.cache import Cache
 from cachefs._store.carried import CarriedCopy
 from cachefs._store.recent import Hashed, RecentBlocks
 from cachefs._store.shares import contradicted
+
+if TYPE_CHECKING:
+    from cachefs._coding.array import Rows
 
 
 class Source(ABC):
@@ -61,38 +66,42 @@ class SegmentSource(Source):
     """The user's shares. Those of coded placement are XORs, and of no use to others."""
 
     def __init__(self, cache: Cache, user: str) -> None:
-        self._segments, self._held = cache.segments(user), cache.held()
+        self._cache, self._segments = cache, cache.segments(user)
         self._tiers = [tier for tier in self._segments.cohort.tiers if not tier.shifts]
 
     def portions(self, among: Ranges) -> Iterator[Portion]:
+        ids = self._cache.held()
         for tier in self._tiers:
-            if held := self._segments.addresses(tier, among, self._held):
+            if held := self._segments.addresses(tier, among, ids):
                 yield Portion(self._rows(tier), held)
 
     def read_rows(self, rows: RowSet, start: int, end: int) -> memoryview:
-        run = Ranges.span(start, end)
         for tier in self._tiers:
-            own = self._rows(tier)
-            if own.covers(rows) and self._segments.addresses(tier, run, self._held) == run:
-                share = memoryview(bytearray(own.size(start, end)))
-                self._segments.read_share(tier, start, end, share)
-                return rows.pick(start, end, share, own)
+            if (own := self._rows(tier)).covers(rows):
+                with suppress(NotHeldError):
+                    share = uncleared(own.size(start, end))
+                    self._segments.read_share(tier, start, end, share)
+                    return rows.pick(start, end, share, own)
         raise NotHeldError
 
     def check(self, suspect: Ranges, right: memoryview | None) -> None:
-        segments = self._segments
+        segments, held = self._segments, self._cache.held()
         ids = [segment.id for tier in self._tiers for segment in segments.holding(tier, suspect)]
-        damaged = {id_ for id_ in ids if id_ in self._held and not segments.is_sound(id_)}
+        damaged = {id_ for id_ in ids if id_ in held and not segments.is_sound(id_)}
         if right is not None:
             damaged |= contradicted(segments, suspect.start, right)
         segments.remove(damaged)
-        self._held -= Ranges.of(damaged)
 
     def close(self) -> None:
         self._segments.close()
 
     def _rows(self, tier: Tier) -> RowSet:
-        return RowSet.of(tier.cell, self._segments.rows(tier).mask)
+        return _as_set(self._segments.rows(tier))
+
+
+@lru_cache(maxsize=64)
+def _as_set(rows: "Rows") -> RowSet:
+    return RowSet.of(rows.tier.cell, rows.mask)
 
 
 class CarriedSource(WholeSource):

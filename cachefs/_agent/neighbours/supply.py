@@ -87,15 +87,18 @@ class Supply:
         away = patience is not Patience.NONE
         self._turns, self._wants_turn = self._turns + (not away), away
         self._drafts, self.rests, self._witness = {}, [], NOTHING
-        for runs in gathering.take(missing):
-            runs = self._keep(runs, missing)
-            missing -= _addresses(runs)
-            yield runs
-            if gathering.disputes and not away and self._witnesses < _MOST_WITNESSES:
-                self._witnesses, self._wants_turn = self._witnesses + 1, True
-                if witness := gathering.disputes[0].block.ranges & missing:
-                    self._witness = witness
-                    return
+        try:
+            for runs in gathering.take(missing):
+                runs = self._keep(runs, missing)
+                missing -= _addresses(runs)
+                yield runs
+                if gathering.disputes and not away and self._witnesses < _MOST_WITNESSES:
+                    self._witnesses, self._wants_turn = self._witnesses + 1, True
+                    if witness := gathering.disputes[0].block.ranges & missing:
+                        self._witness = witness
+                        return
+        finally:
+            self._count(gathering)
         if self._turns < _MOST_TURNS:
             self._choose_rests(missing)
 
@@ -117,6 +120,7 @@ class Supply:
         done = [(block.start, draft.at(block.start, block.end)) for block, draft in whole.items()]
         if rest := {block: draft for block, draft in ready.items() if block not in whole}:
             done += gathering.complete(rest, [*self.rests, Portion(ALL_ROWS, ~partial)])
+            self._count(gathering)
         if len(done) < len(ready):
             self._wants_turn, self.rests = True, []
         untouched = came - partial - Ranges.union(block.ranges for block in blocks)
@@ -148,10 +152,12 @@ class Supply:
 
         return Gathering(self._neighbourhood, self._cache, self._user, patience)
 
-    def _keep(self, runs: Runs, missing: Ranges) -> Runs:
-        assert self._gathering
-        if given := self._gathering.take_count():
+    def _count(self, gathering: "Gathering") -> None:
+        """Not at every step of a turn, since replacing the file waits for a busy disk."""
+        if given := gathering.take_count():
             self._state.count(delivered=given)
+
+    def _keep(self, runs: Runs, missing: Ranges) -> Runs:
         runs = _within(runs, missing)
         self.taken |= _addresses(runs)
         return runs

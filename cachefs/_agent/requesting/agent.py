@@ -22,7 +22,6 @@ from cachefs._base.progress import log
 from cachefs._base.ranges import Ranges
 from cachefs._base.text import show
 from cachefs._base.units import format_duration
-from cachefs._coding.decode import Decoder
 from cachefs._coding.rowset import Portion
 from cachefs._protocol.messages import (
     MAX_PATHS,
@@ -234,6 +233,8 @@ class Agent:
         rests: Sequence[Portion] = (),
     ) -> list[tuple[int, memoryview]]:
         """Fetch a blob and decode it. Raises `BlobLostError`, for a damaged one too."""
+        from cachefs._coding.decode import Decoder  # NumPy loads only once bytes are to move.
+
         decoder = Decoder(segments.cohort.tier, segments.slot, segments.read_share, rests)
         try:
             blob = self._patiently(
