@@ -61,8 +61,10 @@ class Discovery:
         addresses = [str(interface.ip) for interface in self.interfaces]
         self._zeroconf = Zeroconf(addresses, unicast=unicast, ip_version=IPVersion.V4Only)
         # A unicast answer to port 5353 would reach only one of the programs that listen there.
+        # And a QM question is ignored for a second after an equal one, such as the last command's.
+        kind = DNSQuestionType.QU if unicast else DNSQuestionType.QM
         self._browser = ServiceBrowser(
-            self._zeroconf, SERVICE_TYPE, [self._changed], question_type=DNSQuestionType.QM
+            self._zeroconf, SERVICE_TYPE, [self._changed], question_type=kind
         )
 
     def announce(self, port: int) -> None:
