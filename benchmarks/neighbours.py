@@ -60,12 +60,19 @@ def _link(site: Site, transport: str) -> Iterator[Figure]:
 
     lone = f"the link's bytes for a lone `get` of {FILE // MIB} MiB"
     yield figure(lone, site.cost(lambda: site.verify([site.get("user1")])), 1)
-    yield figure("for twelve at once", site.cost(lambda: site.verify(site.get_all())), 10)
     site.switch_off(off := [f"user{number}" for number in range(2, USERS + 1, 2)])
     cost = site.cost(lambda: site.verify([site.get("user1")]))
     yield figure("for a lone `get` with half of the machines off", cost, 6)
     site.switch_on(off, programs={"user12": _FALSE})
     site.acquainted()
+    yield figure("for twelve at once", site.cost(lambda: site.verify(site.get_all())), 10)
+    site.until(lambda: not _avoided(site), "user1 to use all its neighbours again")
+
+
+def _avoided(site: Site) -> list[str]:
+    """After a rush on shared cores, some may be taken for slow."""
+    state = site.state("user1")
+    return [at.name for at in state.seen() if at.name in state.verdicts()]
 
 
 def _get_seconds(site: Site) -> float:

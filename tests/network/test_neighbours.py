@@ -17,14 +17,14 @@ from pathlib import Path
 
 import pytest
 
-from cachefs._agent.neighbours import wire
+from cachefs._agent.neighbours import discovery, wire
 from cachefs._agent.neighbours.state import Verdict
 from cachefs._base.ranges import Ranges
 from cachefs._coding.rowset import ALL_ROWS, Portion
 from cachefs._store.cache import Cache
 from cachefs._store.selection import select
 from support.deployment import write_library
-from support.fleet import write_files
+from support.fleet import wait_until, write_files
 from support.mounts import is_mounted, needs_fuse, unmount
 from support.network import Network, needs_network
 from support.site import Site
@@ -186,6 +186,20 @@ def test_a_fill_too_waits_only_once_for_one_that_is_silent(site):
     with misbehaving(site, "silent"):
         assert refill(site, path := min(site.segments(["user1"]))).count("going on without") == 1
         assert "going on without" not in refill(site, path)
+
+
+def test_one_that_was_only_busy_is_used_again_long_before_its_verdict_lapses(site):
+    with misbehaving(site, "silent"):
+        get(site)
+        assert avoided(site) == {"user6": Verdict.STALLED}
+        (site.cache("user6") / "mode").write_text("")
+        wait_until(lambda: not avoided(site), "a trial", 120)
+
+
+def test_commands_that_follow_each_other_closely_all_find_the_neighbours(site):
+    group = site.state("user1").membership().group
+    with site.hosts["user1"].entered():
+        assert all(discovery.search(group) for _ in range(12))
 
 
 def test_a_neighbour_that_has_gone_without_a_word_is_done_without(site):

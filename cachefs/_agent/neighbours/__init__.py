@@ -10,6 +10,7 @@ Both sides:
 Giving, in `agent run`:
 
     service     announces the server, and greets the others, which passes revocations on
+    trial       gives one that was slow another chance
     server      answers asks
 
 Taking:

@@ -17,9 +17,12 @@ from cachefs._base.errors import CachefsError, FormatError
 from cachefs._base.progress import log
 from cachefs._base.text import show
 from cachefs._base.units import KIB
+from cachefs._protocol.neighbours import Membership
 
-SLOWEST = 128 * KIB
+_SLOWEST = 128 * KIB
 """Bytes per second, below which a neighbour is not even slow."""
+_ASKERS_AT_ONCE = 8
+"""With how many others an asker expects to share a neighbour's configured rate."""
 _TICK = 0.05
 _CROWD = 3
 """So many calls can be compared with each other."""
@@ -41,19 +44,26 @@ class _Call(Generic[T]):
     outcome: T | Exception | None = None
 
 
+def least_rate(membership: Membership | None, patience: Patience) -> float:
+    """The bytes per second that are expected of a neighbour."""
+    least = max(membership.min_rate if membership and patience is Patience.NONE else 0, _SLOWEST)
+    limit = membership.rate if membership else None
+    return min(least, limit / _ASKERS_AT_ONCE) if limit else least
+
+
 def call_all(
     asks: Mapping[Neighbour, Callable[[Line], T]],
-    least_rate: float,
+    least: float,
     patience: Patience,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> dict[Neighbour, T]:
     """The answers of those that gave one in time. The others are judged, and so avoided.
 
-    `meanwhile` is run once the calls are under way.
+    `least` is the `least_rate`. `meanwhile` is run once the calls are under way.
     """
     calls = {neighbour: _Call[T]() for neighbour in asks}
     began, ended = time.monotonic(), threading.Event()
-    rate = least_rate if len(calls) >= _CROWD else least_rate / _SHARED_WITH
+    rate = least if len(calls) >= _CROWD else least / _SHARED_WITH
 
     def run(ask: Callable[[Line], T], call: _Call[T]) -> None:
         try:
@@ -72,7 +82,7 @@ def call_all(
             ended.wait(_TICK)
             ended.clear()
             now = time.monotonic() - began
-            usual = _usual_time(list(calls.values()), now, least_rate)
+            usual = _usual_time(list(calls.values()), now, least)
             for neighbour, call in list(waiting.items()):
                 allowed, grace = max(call.received / rate, usual) + _TICK, neighbour.grace(patience)
                 if usual and (call.ended_at or now) > allowed:
@@ -99,12 +109,12 @@ def call_all(
     return answers
 
 
-def _usual_time(calls: list[_Call[T]], now: float, least_rate: float) -> float:
+def _usual_time(calls: list[_Call[T]], now: float, least: float) -> float:
     """What a call may take because most of the others take about as long."""
     if len(calls) < _CROWD:
         return 0.0
     ends = sorted(now if call.ended_at is None else call.ended_at for call in calls)
-    longest = sum(call.received for call in calls) / least_rate + CREDIT
+    longest = sum(call.received for call in calls) / least + CREDIT
     return min(_BEHIND_THE_OTHERS * ends[(len(ends) - 1) // 2], longest)
 
 
@@ -112,7 +122,7 @@ def _lateness(neighbour: Neighbour, call: _Call[T], seconds: float, patience: Pa
     """One that is merely slow is asked again with more patience, so it must be worth that."""
     if not call.line.greeted:
         return Verdict.DEAD
-    gives = neighbour.spared > 0 or call.received >= seconds * SLOWEST / _SHARED_WITH
+    gives = neighbour.spared > 0 or call.received >= seconds * _SLOWEST / _SHARED_WITH
     return Verdict.SLOW if gives and patience is Patience.NONE else Verdict.STALLED
 
 

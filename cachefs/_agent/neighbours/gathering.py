@@ -14,7 +14,7 @@ from functools import partial
 from typing import NamedTuple
 
 from cachefs._agent.neighbours import wire
-from cachefs._agent.neighbours.calls import SLOWEST, call_all
+from cachefs._agent.neighbours.calls import call_all, least_rate
 from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
 from cachefs._agent.neighbours.drafts import Dispute, Draft, clipped
 from cachefs._agent.neighbours.offering import Sources
@@ -32,8 +32,6 @@ _STRETCH = 64 * MIB
 """Of addresses, about which neighbours are asked at one time."""
 _FIRST_STEP, _LATER_STEP = 2 * MIB, 8 * MIB
 _MOST_DISPUTES = 16
-_ASKERS_AT_ONCE = 8
-"""With how many others an asker expects to share a neighbour's configured rate."""
 
 Runs = list[tuple[int, memoryview]]
 
@@ -283,12 +281,12 @@ class Gathering:
             if isinstance(giver, Neighbour)
         }
         calls: _Calls = Future()
-        least_rate = self._least_rate()
+        rate = self._least_rate()
 
         def call() -> None:
             try:
                 with self._neighbourhood.turns:
-                    calls.set_result(call_all(asks, least_rate, self._patience))
+                    calls.set_result(call_all(asks, rate, self._patience))
             except Exception as error:
                 calls.set_exception(error)
 
@@ -313,11 +311,7 @@ class Gathering:
         return Sources(self._cache, self._user, self._epoch)
 
     def _least_rate(self) -> float:
-        membership = self._neighbourhood.state.membership()
-        strict = membership and self._patience is Patience.NONE
-        least = max(membership.min_rate if membership and strict else 0, SLOWEST)
-        limit = membership.rate if membership else None
-        return min(least, limit / _ASKERS_AT_ONCE) if limit else least
+        return least_rate(self._neighbourhood.state.membership(), self._patience)
 
 
 def _ranges_of(blocks: list[Block]) -> Ranges:

@@ -14,6 +14,7 @@ from cachefs._agent.neighbours.client import Line, Neighbour, RejectedError
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.server import Server
 from cachefs._agent.neighbours.state import Announced, State, Verdict
+from cachefs._agent.neighbours.trial import gives_promptly
 from cachefs._base.disk import lock_file, try_lock
 from cachefs._base.errors import CachefsError
 from cachefs._base.progress import log
@@ -27,6 +28,10 @@ _SETTLE = 1.5
 _GREET_EVERY, _FIRST_RETRY, _GREETING = 60.0, 2.0, 5.0
 _GREETINGS_AT_ONCE = 8
 _RETRY = 10.0
+_TOO_SLOW = (Verdict.SLOW, Verdict.STALLED)
+_FIRST_TRIAL, _TRIALS_FORGOTTEN = 1.0, 3600.0
+_TRIAL_BACKOFF = 1.5
+"""After those that it passes too, or it could pass each trial and then hold up the next read."""
 
 
 @dataclass
@@ -39,6 +44,15 @@ class _Contact:
     pause: float = _FIRST_RETRY
     line: Line | None = None
     """While a greeting is under way, which is cut off when it is `due`."""
+    trial_at: float = 0.0
+    """From when it may next show that it is no longer slow."""
+    trial_pause: float = _FIRST_TRIAL
+
+    def book_trial(self, now: float) -> None:
+        if now > self.trial_at + _TRIALS_FORGOTTEN:
+            self.trial_pause = _FIRST_TRIAL
+        self.trial_at = now + self.trial_pause
+        self.trial_pause *= _TRIAL_BACKOFF
 
 
 class Service:
@@ -143,7 +157,7 @@ class Service:
                     contact.line.cut()
             elif verdict in (Verdict.FAR, Verdict.REMOVED):
                 contact.answers = False
-            elif now > contact.due or (contact.answers and (at_once or verdict is Verdict.DEAD)):
+            elif now > contact.due or (contact.answers and (at_once or _appeals(contact, verdict))):
                 contact.line, contact.due = Line(), float("inf")
                 greeters.submit(self._greet, contact, contact.line)
 
@@ -155,8 +169,7 @@ class Service:
                 neighbour.greet(line, self._stamp)
                 answers = True
                 self._heard(neighbour.user, neighbour.stamp)
-                if self._state.verdicts().get(neighbour.at.name) is Verdict.DEAD:
-                    self._state.judge(None, neighbour.at.name)
+                self._review(contact, line)
         except RejectedError as error:
             if error.verdict:
                 neighbour.judge(error.verdict)
@@ -166,6 +179,18 @@ class Service:
             contact.answers, contact.line = answers, None
             self._wake.set()
 
+    def _review(self, contact: _Contact, line: Line) -> None:
+        """Lift the verdict on one that has just answered, if it no longer holds."""
+        neighbour, name = contact.neighbour, contact.neighbour.at.name
+        if not _appeals(contact, verdict := self._state.verdicts().get(name)):
+            return
+        if verdict in _TOO_SLOW:
+            contact.book_trial(time.monotonic())
+            if not gives_promptly(neighbour, line, self._folder, self._user):
+                return
+        if self._state.verdicts().get(name) is verdict:
+            self._state.judge(None, name)
+
     def _heard(self, user: str, stamp: int) -> None:
         if stamp and self._stamps.get(user) != stamp:
             self._stamps[user] = stamp
@@ -174,3 +199,8 @@ class Service:
     def _current_stamp(self, cache: Cache) -> int:
         with closing(Sources(cache, self._user)) as sources:
             return 1 + xxhash.xxh32_intdigest(dump(sources.summary()))
+
+
+def _appeals(contact: _Contact, verdict: Verdict | None) -> bool:
+    """Whether a verdict is one that may be lifted now."""
+    return verdict is Verdict.DEAD or (verdict in _TOO_SLOW and time.monotonic() > contact.trial_at)
