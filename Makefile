@@ -17,7 +17,7 @@ demo: compiled
 	$(BIN)/cachefs demo
 
 test: compiled released
-	$(BIN)/pytest -n 3 --dist loadgroup
+	$(BIN)/pytest -n 4 --dist loadgroup
 
 quick: compiled
 	$(BIN)/pytest -n 2 --quick -q -rfE
