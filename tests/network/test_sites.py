@@ -5,6 +5,7 @@ import time
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from cachefs._base.units import format_size
 from cachefs._origin.home import Home
 from cachefs._origin.monitor.sites import neighbour_status
 from support.browser import Document, fetch
@@ -59,8 +60,10 @@ def test_sites_are_learnt_each_gets_the_whole_library_and_the_admin_sees_it(tmp_
         found = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
         name = sites(home)[south]["name"]
         assert found["cachefs_site_covered_bytes", name] == FILE * FILES
-        shown = [name, "2 of 2", "98%", "100%", "100%", "1"]
-        assert shown in [row[:6] for row in Document(page).rows]
+        assert found["cachefs_neighbour_delivered_bytes_total",] == taken
+        traded = format_size(taken + sites(home)[south]["placed_bytes"])
+        shown = [name, "2 of 2", "98%", "100%", "100%", "1", traded]
+        assert shown in [row[:7] for row in Document(page).rows]
 
         home.running.pop("user4").process.terminate()
         home.until(lambda: sites(home)[south]["running"] == ["user3"], "its absence")

@@ -88,6 +88,14 @@ def test_auto_suits_its_stripes_to_the_usual_request():
     assert load(16 * KIB) < 0.6 * load(64 * MIB)
 
 
+@pytest.mark.parametrize("users", [12, 30])
+def test_a_stripe_is_at_most_a_block_even_for_the_largest_films(users):
+    """A viewer's first picture waits for whole stripes."""
+    fleet = MemoryFleet([512 * KIB] * 4, ["1/3"] * users, usual_request=50_000 * MIB)
+    fleet.place()
+    assert 0 < max(tier.stripe for tier in fleet.layout.cohorts[0].tiers) <= 256 * KIB
+
+
 @pytest.mark.parametrize(
     ("sizes", "budget"), [([KIB] * 3, "1/4"), ([KIB, 2 * KIB], "1/4"), ([KIB] * 2, "1/5")]
 )
