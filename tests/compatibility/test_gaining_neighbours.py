@@ -63,5 +63,4 @@ def test_a_released_home_gains_neighbours_without_a_refill(tmp_path):
         config.write_text(config.read_text().removeprefix("neighbours = true\n"))
         site.programs["origin"] = RELEASED
         site.serve()
-        cost("user1")
-        assert site.state("user1").membership() is None
+        site.until(lambda: not any(site.state(u).membership() for u in UPGRADED), "all to leave")

@@ -3,13 +3,13 @@
 import threading
 from types import SimpleNamespace
 
-from cachefs._agent.caching.run import _watch
+from cachefs._agent.caching import run
 from cachefs._base.ranges import NOTHING
 from cachefs._protocol.messages import Done, Request, new_name
 from cachefs._protocol.neighbours import Report, Serving
 
 
-def test_a_service_that_was_starting_anew_just_as_it_was_reported_is_reported_again():
+def test_a_service_that_was_starting_anew_just_as_it_was_reported_is_reported_again(monkeypatch):
     """As under a new certificate. The daemon would else take it for stopped until it restarts."""
     service = SimpleNamespace(serving=Serving(["bo"], [], 7434), news=threading.Event())
     servings, polls, told = iter([None, service.serving]), iter([[], [Done()]]), []
@@ -23,5 +23,6 @@ def test_a_service_that_was_starting_anew_just_as_it_was_reported_is_reported_ag
         notices=lambda _: [],
         finish=lambda _: None,
     )
-    _watch(agent, service)
+    monkeypatch.setattr(run, "_confirm_membership", lambda *_: None)
+    run._watch(agent, service)
     assert told == [None, service.serving]
