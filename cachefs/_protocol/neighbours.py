@@ -41,6 +41,8 @@ class Membership(Struct, frozen=True):
     """The fastest that one agent serves."""
     min_rate: float = 0.0
     """An agent that is reached more slowly is no neighbour."""
+    link_rate: float | None = None
+    """What a slow neighbour must beat."""
 
 
 class Serving(Struct, frozen=True, array_like=True):

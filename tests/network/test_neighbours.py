@@ -158,6 +158,7 @@ def test_streams_the_mount_and_the_web_use_neighbours_also_with_the_link_cut(sit
         ("lying once", Verdict.WRONG),
         ("silent", Verdict.STALLED),
         ("dripping", Verdict.STALLED),
+        ("slower than the link", Verdict.STALLED),
         ("hanging up", Verdict.DEAD),
     ],
 )
@@ -194,6 +195,7 @@ def test_one_that_was_only_busy_is_used_again_long_before_its_verdict_lapses(sit
         assert avoided(site) == {"user6": Verdict.STALLED}
         (site.cache("user6") / "mode").write_text("")
         wait_until(lambda: not avoided(site), "a trial", 120)
+        assert len(site.state("user1").seen()) == 5
 
 
 def test_commands_that_follow_each_other_closely_all_find_the_neighbours(site):

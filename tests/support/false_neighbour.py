@@ -32,9 +32,9 @@ def read_rows(self, rows, start, end):
 def send(self, connection, data):
     if mode() == "silent":
         time.sleep(60)
-    elif mode() == "dripping":
-        for start in range(0, len(data), 100):
-            true_send(self, connection, data[start : start + 100])
+    elif step := {"dripping": 100, "slower than the link": 5000}.get(mode()):
+        for start in range(0, len(data), step):
+            true_send(self, connection, data[start : start + step])
             time.sleep(0.1)
     elif mode() == "hanging up":
         raise ConnectionResetError

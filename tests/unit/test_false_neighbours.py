@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import zeroconf
 
-from cachefs._agent.neighbours import discovery, gathering, plan, wire
+from cachefs._agent.neighbours import discovery, gathering, plan, service, wire
+from cachefs._agent.neighbours.calls import Rates
 from cachefs._agent.neighbours.client import Neighbour
-from cachefs._agent.neighbours.state import Announced, Patience, State
+from cachefs._agent.neighbours.state import Announced, Patience, State, Verdict
 from cachefs._agent.neighbours.supply import Supply
 from cachefs._base.ranges import Ranges
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
@@ -105,8 +106,8 @@ def test_only_bytes_that_were_asked_for_earn_a_call_its_time():
 def test_names_that_are_still_queued_are_not_resolved_after_a_search(monkeypatch, closed):
     """The library's `cancel` waits for its queue, and each name that has no service takes 0.3 s."""
     resolved = []
-    service = SimpleNamespace(request=lambda *asked: resolved.append(asked))
-    monkeypatch.setattr(zeroconf, "ServiceInfo", lambda *_: service)
+    info = SimpleNamespace(request=lambda *asked: resolved.append(asked))
+    monkeypatch.setattr(zeroconf, "ServiceInfo", lambda *_: info)
     monkeypatch.setattr(zeroconf, "Zeroconf", lambda *_, **__: SimpleNamespace(close=lambda: None))
 
     def drain():
@@ -132,3 +133,32 @@ def test_a_witness_is_given_up_when_neighbours_are_turned_off(tmp_path, monkeypa
     assert supply.witness == ASKED and supply.due
     State(tmp_path).set_membership(Membership())
     assert not supply.witness and not supply.due
+
+
+def test_a_slow_one_that_is_asked_again_must_beat_the_link():
+    def rates(patience, link_rate):
+        return Rates.of(Membership(min_rate=4e6, link_rate=link_rate), patience)[:2]
+
+    assert rates(Patience.NONE, 64e3) == (4e6, 1e6)
+    assert rates(Patience.FOR_THE_SLOW, 64e3) == (64e3, 64e3)
+    assert rates(Patience.FOR_THE_SLOW, None) == (1.25e6, 1e6)
+    assert rates(Patience.FOR_THE_SLOW, 100e6) == (4e6, 1e6)
+
+
+def test_a_slow_one_is_waited_for_no_longer_than_it_has_spared(tmp_path):
+    it, graces = neighbour(tmp_path), []
+    for it.spared in (0.0, 1.3, 2.3, 100.0):
+        graces.append(it.grace(Patience.FOR_THE_SLOW))
+    assert graces == pytest.approx([0, 0, 1, 3])
+    assert it.grace(Patience.NONE) == 0
+
+
+def test_one_that_passed_a_trial_and_stalls_again_serves_out_its_verdict(tmp_path, monkeypatch):
+    contact, clock = service._Contact(neighbour(tmp_path)), SimpleNamespace(monotonic=lambda: now)
+    monkeypatch.setattr(service, "time", clock)
+    trials = []
+    for now in range(1, 301):
+        if service._appeals(contact, Verdict.STALLED):
+            trials.append(now)
+            contact.passes(lambda: len(trials) == 4)
+    assert len(trials) == 4 and trials[-1] < 10

@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from cachefs._agent.neighbours.client import CREDIT, Line, Neighbour, RejectedError
 from cachefs._agent.neighbours.state import Patience, Verdict
@@ -17,10 +17,11 @@ from cachefs._base.errors import CachefsError, FormatError
 from cachefs._base.progress import log
 from cachefs._base.text import show
 from cachefs._base.units import KIB
+from cachefs._planning.delivery.flight import FIRST_GUESS
 from cachefs._protocol.neighbours import Membership
 
-_SLOWEST = 128 * KIB
-"""Bytes per second, below which a neighbour is not even slow."""
+_SLOWEST = 128.0 * KIB
+"""Bytes per second. At least this is expected, unless the link or `neighbour_rate` is slower."""
 _ASKERS_AT_ONCE = 8
 """With how many others an asker expects to share a neighbour's configured rate."""
 _TICK = 0.05
@@ -44,26 +45,40 @@ class _Call(Generic[T]):
     outcome: T | Exception | None = None
 
 
-def least_rate(membership: Membership | None, patience: Patience) -> float:
-    """The bytes per second that are expected of a neighbour."""
-    least = max(membership.min_rate if membership and patience is Patience.NONE else 0, _SLOWEST)
-    limit = membership.rate if membership else None
-    return min(least, limit / _ASKERS_AT_ONCE) if limit else least
+class Rates(NamedTuple):
+    """The bytes per second that are expected of a neighbour, and those of the link."""
+
+    least: float
+    alone: float
+    """While too few are called to be compared with each other."""
+    link: float
+
+    @classmethod
+    def of(cls, membership: Membership | None, patience: Patience) -> "Rates":
+        membership = membership or Membership()
+        link, least = membership.link_rate or FIRST_GUESS, _SLOWEST
+        if patience is not Patience.LAST_RESORT:
+            least = max(membership.min_rate, _SLOWEST)
+        if membership.rate:
+            least = min(least, membership.rate / _ASKERS_AT_ONCE)
+        if patience is Patience.FOR_THE_SLOW:
+            return cls(min(least, link), min(least / _SHARED_WITH, link), link)
+        return cls(least, least / _SHARED_WITH, link)
 
 
 def call_all(
     asks: Mapping[Neighbour, Callable[[Line], T]],
-    least: float,
+    rates: Rates,
     patience: Patience,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> dict[Neighbour, T]:
     """The answers of those that gave one in time. The others are judged, and so avoided.
 
-    `least` is the `least_rate`. `meanwhile` is run once the calls are under way.
+    `meanwhile` is run once the calls are under way.
     """
     calls = {neighbour: _Call[T]() for neighbour in asks}
     began, ended = time.monotonic(), threading.Event()
-    rate = least if len(calls) >= _CROWD else least / _SHARED_WITH
+    rate = rates.least if len(calls) >= _CROWD else rates.alone
 
     def run(ask: Callable[[Line], T], call: _Call[T]) -> None:
         try:
@@ -82,7 +97,7 @@ def call_all(
             ended.wait(_TICK)
             ended.clear()
             now = time.monotonic() - began
-            usual = _usual_time(list(calls.values()), now, least)
+            usual = _usual_time(list(calls.values()), now, rates.least)
             for neighbour, call in list(waiting.items()):
                 allowed, grace = max(call.received / rate, usual) + _TICK, neighbour.grace(patience)
                 if usual and (call.ended_at or now) > allowed:
@@ -102,7 +117,10 @@ def call_all(
                 if now > allowed + neighbour.credit + grace:
                     del waiting[neighbour]
                     call.line.cut()
-                    _avoid(neighbour, _lateness(neighbour, call, now, patience))
+                    beats_link = neighbour.spared > CREDIT or call.received >= now * rates.link
+                    slow = beats_link and patience is Patience.NONE
+                    verdict = Verdict.SLOW if slow else Verdict.STALLED
+                    _avoid(neighbour, verdict if call.line.greeted else Verdict.DEAD)
     finally:
         for call in waiting.values():
             call.line.cut()
@@ -116,14 +134,6 @@ def _usual_time(calls: list[_Call[T]], now: float, least: float) -> float:
     ends = sorted(now if call.ended_at is None else call.ended_at for call in calls)
     longest = sum(call.received for call in calls) / least + CREDIT
     return min(_BEHIND_THE_OTHERS * ends[(len(ends) - 1) // 2], longest)
-
-
-def _lateness(neighbour: Neighbour, call: _Call[T], seconds: float, patience: Patience) -> Verdict:
-    """One that is merely slow is asked again with more patience, so it must be worth that."""
-    if not call.line.greeted:
-        return Verdict.DEAD
-    gives = neighbour.spared > 0 or call.received >= seconds * _SLOWEST / _SHARED_WITH
-    return Verdict.SLOW if gives and patience is Patience.NONE else Verdict.STALLED
 
 
 def _failed(neighbour: Neighbour, error: Exception) -> None:

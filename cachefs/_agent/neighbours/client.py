@@ -17,7 +17,6 @@ from cachefs._base.errors import FormatError
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.units import KIB
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
-from cachefs._planning.delivery.flight import FIRST_GUESS
 from cachefs._protocol.neighbours import MAX_NEIGHBOURS, Membership
 
 CREDIT = 1.3
@@ -84,8 +83,8 @@ class Neighbour:
         """Known once it has answered."""
         self.stamp = 0
         """Of its latest `Hello`."""
-        self.given = 0
-        """Bytes that have proved right, since it was last found worse than slow."""
+        self.spared = 0.0
+        """The seconds that the link would have needed for what it alone has given."""
         self._idle: list[tuple[float, wire.Connection]] = []
         self._spent, self._spent_at = 0.0, 0.0
 
@@ -97,15 +96,13 @@ class Neighbour:
         regained = (time.monotonic() - self._spent_at) * _CREDIT_REGAINED
         return CREDIT - max(0.0, self._spent - regained)
 
-    @property
-    def spared(self) -> float:
-        """The seconds that a slow link would need for what it has given, less one failure."""
-        return self.given / FIRST_GUESS - CREDIT
-
     def grace(self, patience: Patience) -> float:
-        """The seconds for which each call may hold its asker up at no charge."""
+        """The seconds for which each call may hold its asker up at no charge.
+
+        A slow one must have spared them, and also the credit that it lost when it was judged.
+        """
         if patience is Patience.FOR_THE_SLOW:
-            return min(max(0.0, self.spared), _MOST_GRACE)
+            return min(max(0.0, self.spared - CREDIT), _MOST_GRACE)
         return _MOST_GRACE if patience is Patience.LAST_RESORT else 0.0
 
     def charge(self, seconds: float) -> None:
@@ -115,7 +112,7 @@ class Neighbour:
         """A new start lifts most verdicts. Lies stick to the user, and distance to the address."""
         sticks = {Verdict.WRONG: self._as_user, Verdict.FAR: self._as_route}.get(verdict)
         self._state.judge(verdict, self.at.name, *([sticks] if sticks and self.user else []))
-        self._spent, self.given = 0.0, self.given if verdict is Verdict.SLOW else 0
+        self._spent, self.spared = 0.0, self.spared if verdict is Verdict.SLOW else 0.0
         self.close()
 
     def close(self) -> None:

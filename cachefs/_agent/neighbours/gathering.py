@@ -14,7 +14,7 @@ from functools import partial
 from typing import NamedTuple
 
 from cachefs._agent.neighbours import wire
-from cachefs._agent.neighbours.calls import call_all, least_rate
+from cachefs._agent.neighbours.calls import Rates, call_all
 from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
 from cachefs._agent.neighbours.drafts import Dispute, Draft, clipped
 from cachefs._agent.neighbours.offering import Sources
@@ -193,9 +193,12 @@ class Gathering:
                 dispute = Dispute(block, draft.at(block.start, block.end), chosen.takes)
                 again += [block] if self._investigate(dispute, offers) else []
         proven = _ranges_of(good)
-        for giver in (giver for giver in chosen.takes if isinstance(giver, Neighbour)):
+        neighbours = [giver for giver in chosen.takes if isinstance(giver, Neighbour)]
+        for giver in neighbours:
             given = sum(it.rows.size_in(it.ranges & proven) for it in chosen.takes[giver])
-            self._given, giver.given = self._given + given, giver.given + given
+            self._given += given
+            if len(neighbours) == 1:
+                giver.spared += given / self._rates().link
         return runs, again
 
     def _reduced(
@@ -265,7 +268,7 @@ class Gathering:
                 own.extend(sources.portions(ranges))
 
         with self._neighbourhood.turns:
-            answers = call_all(asks, self._least_rate(), self._patience, look_here)
+            answers = call_all(asks, self._rates(), self._patience, look_here)
         self._dropped |= asks.keys() - answers.keys()
         # One of each user, or a false one could hold up every step under another name.
         by_user = {it.user: it for it in sorted(answers, key=str)}
@@ -281,12 +284,12 @@ class Gathering:
             if isinstance(giver, Neighbour)
         }
         calls: _Calls = Future()
-        rate = self._least_rate()
+        rates = self._rates()
 
         def call() -> None:
             try:
                 with self._neighbourhood.turns:
-                    calls.set_result(call_all(asks, rate, self._patience))
+                    calls.set_result(call_all(asks, rates, self._patience))
             except Exception as error:
                 calls.set_exception(error)
 
@@ -310,8 +313,8 @@ class Gathering:
     def _sources(self) -> Sources:
         return Sources(self._cache, self._user, self._epoch)
 
-    def _least_rate(self) -> float:
-        return least_rate(self._neighbourhood.state.membership(), self._patience)
+    def _rates(self) -> Rates:
+        return Rates.of(self._neighbourhood.state.membership(), self._patience)
 
 
 def _ranges_of(blocks: list[Block]) -> Ranges:

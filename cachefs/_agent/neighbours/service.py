@@ -2,9 +2,11 @@
 
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import xxhash
@@ -29,9 +31,9 @@ _GREET_EVERY, _FIRST_RETRY, _GREETING = 60.0, 2.0, 5.0
 _GREETINGS_AT_ONCE = 8
 _RETRY = 10.0
 _TOO_SLOW = (Verdict.SLOW, Verdict.STALLED)
-_FIRST_TRIAL, _TRIALS_FORGOTTEN = 1.0, 3600.0
-_TRIAL_BACKOFF = 1.5
-"""After those that it passes too, or it could pass each trial and then hold up the next read."""
+_FIRST_TRIAL, _TRIAL_BACKOFF, _LAST_TRIAL = 1.0, 1.5, 300.0
+_AFTER_PASSING = 900.0
+"""Seconds without a trial, or a neighbour could pass each one and then hold up the next read."""
 
 
 @dataclass
@@ -48,11 +50,13 @@ class _Contact:
     """From when it may next show that it is no longer slow."""
     trial_pause: float = _FIRST_TRIAL
 
-    def book_trial(self, now: float) -> None:
-        if now > self.trial_at + _TRIALS_FORGOTTEN:
-            self.trial_pause = _FIRST_TRIAL
-        self.trial_at = now + self.trial_pause
-        self.trial_pause *= _TRIAL_BACKOFF
+    def passes(self, trial: Callable[[], bool]) -> bool:
+        """Hold a trial, and book the next, also if it raises."""
+        self.trial_at = time.monotonic() + self.trial_pause
+        self.trial_pause = min(self.trial_pause * _TRIAL_BACKOFF, _LAST_TRIAL)
+        if passed := trial():
+            self.trial_at, self.trial_pause = time.monotonic() + _AFTER_PASSING, _FIRST_TRIAL
+        return passed
 
 
 class Service:
@@ -184,10 +188,9 @@ class Service:
         neighbour, name = contact.neighbour, contact.neighbour.at.name
         if not _appeals(contact, verdict := self._state.verdicts().get(name)):
             return
-        if verdict in _TOO_SLOW:
-            contact.book_trial(time.monotonic())
-            if not gives_promptly(neighbour, line, self._folder, self._user):
-                return
+        trial = partial(gives_promptly, neighbour, line, self._folder, self._user)
+        if verdict in _TOO_SLOW and not contact.passes(trial):
+            return
         if self._state.verdicts().get(name) is verdict:
             self._state.judge(None, name)
 

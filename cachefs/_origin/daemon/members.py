@@ -104,6 +104,7 @@ class Members:
             port=config.neighbour_port,
             rate=config.neighbour_rate,
             min_rate=config.neighbour_min_rate,
+            link_rate=config.link_rate,
         )
         revocations = authority.revocations
         digest = hashlib.sha256(dump((membership, revocations.number))).digest()
