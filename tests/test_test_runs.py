@@ -17,6 +17,8 @@ def test_with_a_process(): subprocess.run(["touch", "started"])
 def test_with_a_fleet(fleet): pass
 @pytest.mark.skipif(True, reason="needs strace")
 def test_with_a_tool(): pass
+@pytest.mark.long
+def test_with_much_to_compute(): pass
 """
 WITHOUT_STRACE = """#!/bin/sh
 for name; do [ "$name" = strace ] && echo "not-installed strace" || echo "installed $name"; done
@@ -44,13 +46,13 @@ def run(tmp_path):
 
 def test_a_quick_run_starts_no_process(run, tmp_path):
     code, lines = run("--quick")
-    assert code == 0 and lines[-1].startswith("1 passed, 1 skipped, 2 deselected")
+    assert code == 0 and lines[-1].startswith("1 passed, 1 skipped, 3 deselected")
     assert not (tmp_path / "started").exists()
 
 
 def test_a_run_that_skipped_ends_with_the_command_and_fails_only_in_ci(run):
     code, lines = run("-n", "1")
-    assert code == 0 and lines[-2].startswith("3 passed, 1 skipped")
+    assert code == 0 and lines[-2].startswith("4 passed, 1 skipped")
     assert lines[-1].removesuffix(" && sudo make test").endswith("apt-get install strace")
     assert run(no_skips="1")[0] == 1
 

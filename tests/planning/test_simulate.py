@@ -21,6 +21,7 @@ def gain(users, files, share, each, zipf):
     return result.most_popular.sent_bytes / result.cachefs.sent_bytes
 
 
+@pytest.mark.long
 def test_five_hundred_users_gain_seven_times():
     assert gain(500, 500, "1/4", each=1, zipf=None) >= 7
 
@@ -28,6 +29,7 @@ def test_five_hundred_users_gain_seven_times():
 @pytest.mark.parametrize(
     ("zipf", "each", "least"), [(0.8, 40, 1.9), (1.2, 100, 1.1), (1.5, 20, 0.98), (1.8, 20, 0.98)]
 )
+@pytest.mark.long
 def test_thirty_users_against_most_popular_caching(zipf, each, least):
     assert gain(30, 1000, "1/10", each, zipf) >= least
 

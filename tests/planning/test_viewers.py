@@ -23,6 +23,7 @@ def watch(viewers, length, bit_rate, apart, link_rate, swing=0.0):
     return Simulation(*arguments, playback=Playback([bit_rate * MBIT], swing)).run(), size
 
 
+@pytest.mark.long
 def test_viewers_on_a_roomy_link_are_coded_together():
     """The paper's load for 12 is 1.6, and they overlap for all but 33 s at each end."""
     result, size = watch(12, 150, 4, 3, 100)
@@ -33,6 +34,7 @@ def test_viewers_on_a_roomy_link_are_coded_together():
     assert result.cachefs.p95_wait < 0.2
 
 
+@pytest.mark.long
 def test_thirty_viewers_play_through_a_link_that_carries_four_with_plain_caches():
     """Of 6 Mbit/s, 5.5 are left by packets' headers."""
     result, size = watch(30, 64, 2, 2, 5.5)

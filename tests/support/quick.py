@@ -1,7 +1,7 @@
 """`pytest --quick`: only the tests that start no process. Nobody keeps a list of them.
 
-Those that use a fleet, or need a tool or root, are left out at once. Any other is skipped at the
-moment that it would start a process.
+Those that use a fleet, need a tool or root, or are marked `long`, are left out at once. Any other
+is skipped at the moment that it would start a process.
 """
 
 import sys
@@ -16,6 +16,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "long: computes for many seconds, so --quick leaves it out")
     if config.getoption("quick"):
         config.pluginmanager.register(Quick())
 
@@ -28,7 +29,8 @@ class Quick:
         sys.addaudithook(self._audit)
 
     def pytest_collection_modifyitems(self, config, items):
-        slow = {i for i in items if "fleet" in i.fixturenames or i.get_closest_marker("skipif")}
+        slow = {item for item in items if "fleet" in item.fixturenames}
+        slow |= {item for item in items if any(map(item.get_closest_marker, ("skipif", "long")))}
         config.hook.pytest_deselected(items=list(slow))
         items[:] = [item for item in items if item not in slow]
 
