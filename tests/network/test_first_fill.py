@@ -29,8 +29,9 @@ def test_one_disk_fills_a_site_by_day_and_a_mirror_then_costs_what_changes(tmp_p
         site.enrol()
         site.switch_on()
         site.acquainted()
-        for user in ("user2", "user3"):  # As when the machine with the disk has been busy.
-            site.state(user).judge(Verdict.SLOW, *(at.name for at in site.state(user).seen()))
+        # As when the machine with the disk has been busy, or its disk has had to spin up.
+        for user, verdict in (("user2", Verdict.SLOW), ("user3", Verdict.STALLED)):
+            site.state(user).judge(verdict, *(at.name for at in site.state(user).seen()))
         site.at("user1", "agent", "sync", "--from", disk).wait()
         wait_until_full(site)  # Those verdicts would outlast this test's time limit.
         assert network.sent() < 200 * KB  # Joining, three catalogs, and all else so far.
