@@ -151,6 +151,16 @@ def test_streams_the_mount_and_the_web_use_neighbours_also_with_the_link_cut(sit
     web.kill()
 
 
+def test_one_that_was_only_busy_is_used_again_long_before_its_verdict_lapses(site):
+    """It comes first, since a trial that is passed is the last for a while."""
+    with misbehaving(site, "silent"):
+        get(site)
+        assert avoided(site) == {"user6": Verdict.STALLED}
+        (site.cache("user6") / "mode").write_text("")
+        wait_until(lambda: not avoided(site), "a trial", 120)
+        assert len(site.state("user1").seen()) == 5
+
+
 @pytest.mark.parametrize(
     ("mode", "verdict"),
     [
@@ -187,15 +197,6 @@ def test_a_fill_too_waits_only_once_for_one_that_is_silent(site):
     with misbehaving(site, "silent"):
         assert refill(site, path := min(site.segments(["user1"]))).count("going on without") == 1
         assert "going on without" not in refill(site, path)
-
-
-def test_one_that_was_only_busy_is_used_again_long_before_its_verdict_lapses(site):
-    with misbehaving(site, "silent"):
-        get(site)
-        assert avoided(site) == {"user6": Verdict.STALLED}
-        (site.cache("user6") / "mode").write_text("")
-        wait_until(lambda: not avoided(site), "a trial", 120)
-        assert len(site.state("user1").seen()) == 5
 
 
 def test_commands_that_follow_each_other_closely_all_find_the_neighbours(site):
