@@ -93,12 +93,14 @@ def is_clean(parse, value):
 
 
 @given(st.binary(max_size=200) | st.text(max_size=80).map(str.encode))
+@pytest.mark.long
 def test_arbitrary_bytes(data):
     for parse in [*BINARY.values(), *SAVED]:
         assert is_clean(parse, data)
 
 
 @given(records.map(msgspec.msgpack.encode) | st.binary(max_size=40))
+@pytest.mark.long
 def test_arbitrary_records_in_a_sound_envelope(body):
     for tag, parse in BINARY.items():
         assert is_clean(parse, sealed(tag, body))
@@ -113,6 +115,7 @@ def test_arbitrary_parts_of_a_blob(header):
 
 
 @given(typed)
+@pytest.mark.long
 def test_arbitrary_text(text):
     for parse in TYPED:
         assert is_clean(parse, text)
@@ -139,6 +142,7 @@ def test_arbitrary_text(text):
     typed.map(lambda text: msgspec.json.encode(text).decode())
     | st.sampled_from(["nan", "-inf", "0x" + "f" * 5000, "[[1]]", "{a=1}", "2024-01-01", "true"]),
 )
+@pytest.mark.long
 def test_arbitrary_values_in_the_config(key, value):
     assert is_clean(SAVED[0], f'library = "x"\ncache_size = 0\n{key} = {value}\n'.encode())
 
