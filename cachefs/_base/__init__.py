@@ -1,6 +1,7 @@
 """Small helpers that know nothing of coding or caches.
 
-- For data: `ranges` (sets of addresses) and `records` (the envelope of all that is stored or sent).
+- For data: `buffers`, `ranges` (sets of addresses) and `records` (the envelope of all that is
+  stored or sent).
 - For people: `errors`, `text`, `units`, `settings` and `progress`.
 - For the system: `addresses`, `disk`, `events`, `forking`, `mounts`, `pacer`, `paths`, `plugins`
   and `systemd`.

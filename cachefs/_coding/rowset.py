@@ -120,13 +120,6 @@ class RowSet(Struct, frozen=True, array_like=True, dict=True):
 ALL_ROWS = RowSet(8, 1, b"\x01")
 
 
-def uncleared(size: int) -> memoryview:
-    """Quicker than a `bytearray`, since it is not zeroed, and a large one gets huge pages."""
-    import numpy as np
-
-    return np.empty(size, np.uint8).data
-
-
 def _padded(data: Bytes, before: int, cell: int) -> "Buffer":
     """`data` as a table of whole cells, of which the first lacks its first `before` bytes."""
     import numpy as np

@@ -8,9 +8,10 @@ from typing import Generic
 
 from cachefs._agent.neighbours.client import Piece
 from cachefs._agent.neighbours.plan import Giver
+from cachefs._base.buffers import uncleared
 from cachefs._base.ranges import Ranges
 from cachefs._base.records import Bytes
-from cachefs._coding.rowset import Portion, uncleared
+from cachefs._coding.rowset import Portion
 from cachefs._store.proofs import Block, prove
 
 _MOST_LEFT_OUT = 3

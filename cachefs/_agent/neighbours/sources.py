@@ -6,9 +6,10 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
+from cachefs._base.buffers import uncleared
 from cachefs._base.errors import CachefsError, NotHeldError
 from cachefs._base.ranges import Ranges
-from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet, uncleared
+from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 from cachefs._coding.tier import Tier
 from cachefs._store.cache import Cache
 from cachefs._store.carried import CarriedCopy

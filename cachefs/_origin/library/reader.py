@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, NoReturn, Self
 
+from cachefs._base.buffers import uncleared
 from cachefs._base.ranges import Ranges
 from cachefs._base.text import show
 from cachefs._origin.library.catalog import OriginCatalog
@@ -111,12 +112,6 @@ def _opened(root: bytes, path: bytes, unchanged: Signature | None) -> Iterator[_
         raise read_failure(error) from None
     if not stat.S_ISREG(status.st_mode) or (unchanged and signature(status) != unchanged):
         raise FileChangedError
-
-
-def _buffer(size: int) -> memoryview:
-    import numpy as np  # Unlike a bytearray, its memory is not cleared first.
-
-    return np.empty(size, dtype=np.uint8).data
 
 
 def hash_file(
@@ -275,7 +270,7 @@ class Reader:
             elif len(target) == high - low:
                 unread[block] = target
             else:
-                unread[block] = _buffer(high - low)
+                unread[block] = uncleared(high - low)
                 edges.append((low, target, unread[block], high - low))
         if unread:
             if not hashes:
