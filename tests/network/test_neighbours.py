@@ -10,7 +10,6 @@ import shutil
 import socket
 import ssl
 import sys
-import time
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
@@ -24,6 +23,7 @@ from cachefs._coding.rowset import ALL_ROWS, Portion
 from cachefs._store.cache import Cache
 from cachefs._store.selection import select
 from support.deployment import write_library
+from support.first_fill import closed_window
 from support.fleet import wait_until, write_files
 from support.mounts import is_mounted, needs_fuse, unmount
 from support.network import Network, needs_network
@@ -331,10 +331,9 @@ def test_doctor_tells_a_firewall_from_client_isolation(site):
 
 @contextmanager
 def by_day(site):
-    opens, closes = (time.strftime("%H:%M", time.localtime(time.time() + h * 3600)) for h in (6, 8))
     config = site.home / "cachefs.toml"
     before = config.read_text()
-    site.configure(window=f'"{opens}-{closes}"')
+    site.configure(window=closed_window())
     site.serve()
     try:
         yield
