@@ -5,12 +5,16 @@ import random
 import re
 import shutil
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 import pytest
 
 import cachefs
+from cachefs._agent.reading.library import Library
+from cachefs._agent.reading.reader import Reader
+from cachefs._base.ranges import Ranges
 from cachefs._origin.home import Home
+from cachefs._store.cache import Cache
 from support.accounts import ANA, ORIGIN, accounts
 from support.browser import fetch, serve_with_monitor
 from support.faults import KB, MB, blobs, flip_bit, needs_root
@@ -87,6 +91,31 @@ def test_the_simulator_sends_what_real_agents_are_sent_and_status_shows_it(fleet
     assert "read from recent blocks" in fleet.origin("status").out
     for agent in agents:
         agent.stop()
+
+
+@pytest.mark.parametrize(("size", "blocks"), [(3 * BLOCK + 5000, 4), (5000, 1)])
+def test_a_block_is_kept_before_its_reader_has_it(fleet, monkeypatch, size, blocks):
+    """A program may end as soon as it has read. On a long link, `latest` fetches a small file."""
+    fleet.set_up({"a": size, "b": 3 * MB}, 1, "1/2", "--keep-recent", "100%")
+    fleet.serve()
+    kept = {}
+    with Library(fleet.cache(1), 60) as library:
+        hand_over = library.fetcher.keep
+
+        def look_first(version, number, data):
+            address = version.entry.address + number * BLOCK
+            with closing(Cache(fleet.cache(1)).recent) as recent:
+                kept[number] = [recent.read(block) for block in recent.find(Ranges.of([address]))]
+            hand_over(version, number, data)
+
+        monkeypatch.setattr(library.fetcher, "keep", look_first)
+        monkeypatch.setattr(type(library.view.freshness), "spares_trips", True)
+        version = library.latest(b"a")
+        assert library.fetcher.has(version, 0) == (blocks == 1)
+        with closing(Reader(library.fetcher, version)) as reader:
+            reader.read(0, size)
+    data = (fleet.library / "a").read_bytes()
+    assert kept == {n: [data[n * BLOCK : (n + 1) * BLOCK]] for n in range(blocks)}
 
 
 def test_damaged_blocks_are_asked_for_again_and_verify_names_them(fleet):

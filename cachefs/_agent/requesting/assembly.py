@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import NamedTuple
 
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.records import Bytes
@@ -10,6 +11,14 @@ from cachefs._planning.delivery.pace import Pace
 from cachefs._protocol.messages import Accepted
 from cachefs._store.catalog import Catalog
 from cachefs._store.entries import BLOCK, ZERO_BLOCK, Entry, block_hash, hash_block
+
+
+class WholeBlock(NamedTuple):
+    """All the bytes of one block of a file."""
+
+    entry: Entry
+    address: int
+    data: Bytes
 
 
 class Assembly(ABC):
@@ -33,8 +42,8 @@ class Assembly(ABC):
         """Whether the daemon has answered for exactly these `paths`."""
         self.gone = False
         """Whether the origin no longer has what is `missing`, so that only the cache may."""
-        self.on_verified: Callable[[Entry, int, Bytes], None] | None = None
-        """Is given each block that proves right: its file, its address and its bytes."""
+        self.on_verified: Callable[[list[WholeBlock]], None] | None = None
+        """Is given the blocks that prove right before a reader is, whose program may then end."""
         self._files: list[Entry] = []
         """Those with something missing, by address."""
         self._hashes: dict[int, bytes] = {}
@@ -79,9 +88,16 @@ class Assembly(ABC):
 
     def absorb(self, runs: Iterable[tuple[int, memoryview]]) -> Ranges:
         """Take bytes of `missing`. Return the blocks that proved wrong; they stay missing."""
-        arrived, wrong = [], []
+        arrived, wrong, right = [], [], []
         touched: dict[int, Entry] = {}
         pieced: dict[int, Entry] = {}
+
+        def check(block: WholeBlock) -> None:
+            if not self._is_right(*block):
+                wrong.append((block.address, block.address + len(block.data)))
+            elif self.on_verified:
+                right.append(block)
+
         for address, data in runs:
             end = address + len(data)
             arrived.append((address, end))
@@ -92,18 +108,19 @@ class Assembly(ABC):
                 for low, high in blocks_of(entry, start, stop):
                     if low < start or high > stop:
                         pieced[low] = entry
-                    elif not self._verify(entry, low, data[low - address : high - address]):
-                        wrong.append((low, high))
+                    else:
+                        check(WholeBlock(entry, low, data[low - address : high - address]))
         came = Ranges(arrived)
         self.missing -= came
         for low, entry in pieced.items():
             high = min(low + BLOCK, entry.end)
             if not self.missing.clip(low, high):
-                block = self._load(entry, low - entry.address, high - low)
-                wrong += [] if self._verify(entry, low, block) else [(low, high)]
+                check(WholeBlock(entry, low, self._load(entry, low - entry.address, high - low)))
         failed = Ranges(wrong)
         self.missing |= failed
         self.have = (self.have | came) - failed
+        if right and self.on_verified:
+            self.on_verified(right)
         for entry in touched.values():
             if not self.missing.clip(entry.address, entry.end):
                 self._complete(entry)
@@ -123,11 +140,6 @@ class Assembly(ABC):
             return fits and hash_ == block_hash(self.hashes_of(entry), number)
         return False
 
-    def _verify(self, entry: Entry, address: int, block: bytes | memoryview) -> bool:
-        if (right := self._is_right(entry, address, block)) and self.on_verified:
-            self.on_verified(entry, address, block)
-        return right
-
     def _files_at(self, start: int, end: int) -> Iterator[Entry]:
         index = max(0, bisect_right(self._files, start, key=lambda entry: entry.address) - 1)
         while index < len(self._files) and self._files[index].address < end:
@@ -139,7 +151,7 @@ class Assembly(ABC):
         """A wanted file's block hashes, end to end."""
         return self._hashes.get(entry.address, entry.detail)
 
-    def _is_right(self, entry: Entry, address: int, block: bytes | memoryview) -> bool:
+    def _is_right(self, entry: Entry, address: int, block: Bytes) -> bool:
         number = (address - entry.address) // BLOCK
         return hash_block(block) == block_hash(self.hashes_of(entry), number)
 

@@ -122,7 +122,6 @@ class Intake:
         for runs in batches:
             before = assembly.missing.size
             wrong = assembly.absorb(runs)
-            self._recent.keep_verified()
             self.plain |= wrong
             damaged |= self._contradicted(runs, wrong)
             self._progress.advance(before - assembly.missing.size)

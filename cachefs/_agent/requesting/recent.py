@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from cachefs._agent.requesting.assembly import Assembly
+from cachefs._agent.requesting.assembly import Assembly, WholeBlock
 from cachefs._base.errors import CachefsError, TryLaterError
 from cachefs._base.progress import log
 from cachefs._base.ranges import NOTHING, Ranges
-from cachefs._base.records import Bytes
 from cachefs._base.text import plural, show
 from cachefs._base.units import MIB
 from cachefs._planning.recent.keeping import Block
 from cachefs._store.cache import Cache
 from cachefs._store.database import DamagedDatabaseError
-from cachefs._store.entries import BLOCK, Entry, block_hash
+from cachefs._store.entries import BLOCK, block_hash
 from cachefs._store.recent import DamagedRecentError, Hashed
 
 _READ_STEP = 4 * MIB
@@ -30,7 +29,6 @@ class Recent:
         self._cache, self._user, self._assembly = cache, user, assembly
         self._room = 0
         self._unreadable = NOTHING
-        self._verified: list[tuple[Hashed, Bytes | None]] = []
         self._said = False
         self.taken = NOTHING
         """The addresses that were read from here."""
@@ -41,7 +39,7 @@ class Recent:
         """Call it whenever the catalog may have changed."""
         with self._tolerantly():
             self._room = self._cache.recent_room(self._user)
-        self._assembly.on_verified = self._note if self._room else None
+        self._assembly.on_verified = self._keep if self._room else None
 
     def held(self) -> Ranges:
         """The missing addresses that can be read from here."""
@@ -78,20 +76,19 @@ class Recent:
         self.taken |= (among & _ranges(found)) - _ranges(failed)
         self._drop(failed)
 
-    def keep_verified(self) -> None:
-        """Offer the store the blocks that the assembly has verified since the last call."""
-        verified, self._verified = self._verified, []
-        if verified:
+    def _keep(self, verified: list[WholeBlock]) -> None:
+        """Offer the store those that may be kept, and that the segments do not hold."""
+        remarks, offered = self._assembly.answer.remarks, []
+        for entry, address, data in verified:
+            barred = remarks and address in remarks.never_cache
+            if not barred and self.placed.clip(address, address + len(data)).size < len(data):
+                number = (address - entry.address) // BLOCK
+                hash_ = block_hash(self._assembly.hashes_of(entry), number)
+                block = Block(address, len(data), entry.address, entry.size)
+                offered.append((Hashed(block, hash_), data))
+        if offered:
             with self._tolerantly():
-                self._cache.recent.keep(verified)
-
-    def _note(self, entry: Entry, address: int, data: Bytes) -> None:
-        remarks, end = self._assembly.answer.remarks, address + len(data)
-        barred = remarks and address in remarks.never_cache
-        if not barred and self.placed.clip(address, end).size < len(data):
-            hash_ = block_hash(self._assembly.hashes_of(entry), (address - entry.address) // BLOCK)
-            block = Block(address, len(data), entry.address, entry.size)
-            self._verified.append((Hashed(block, hash_), data))
+                self._cache.recent.keep(offered)
 
     def _find(self) -> list[Hashed]:
         """Missing blocks, if they have the hash that the catalog gives for their place."""
