@@ -180,17 +180,17 @@ def test_every_way_to_read_keeps_blocks_and_causes_broadcasts_and_shows_edits(si
 
 
 def test_listeners_that_are_deaf_or_stopped_cost_nothing_and_hold_nobody_up(site):
-    stopped = site.running["user3"].process
     site.hosts["user4"].deafen()
-    stopped.send_signal(signal.SIGSTOP)
+    site.running["user3"].process.send_signal(signal.SIGSTOP)
     try:
         assert one_by_one(site, "file10", ["user1", "user2"]) == [LACKED, WHOLE]
     finally:
-        stopped.send_signal(signal.SIGCONT)
+        # If they went on, they would have the broadcast repaired at the next test's cost.
+        site.switch_off(["user3", "user4"])
+        site.overhearing()
         site.hosts["user4"].mend("deaf")
-    site.switch_off(["user4"])
-    site.switch_on(["user4"])
-    site.overhearing()
+        site.switch_on(["user3", "user4"])
+        site.overhearing()
 
 
 @needs_release

@@ -81,10 +81,10 @@ class Site(Deployment):
         self.until(lambda: all(map(knows_the_others, users)), what, self.running.values())
 
     def overhearing(self):
-        """Wait until the daemon would tell every running agent of a broadcast."""
+        """Wait until the daemon would tell the running agents of a broadcast, and no others."""
         with Home(self.home).ledger as ledger:
             self.until(
-                lambda: {u for u, s in ledger.users().items() if s.overhearing} >= {*self.running},
+                lambda: {u for u, s in ledger.users().items() if s.overhearing} == {*self.running},
                 "the agents to overhear",
                 self.running.values(),
             )
