@@ -57,6 +57,22 @@ def test_it_follows_a_link_that_grows_or_shrinks():
         assert used > 0.9 and lost < 0.05
 
 
+def test_a_connection_that_other_peers_starved_takes_the_link_once_they_have_left():
+    """It had a twentieth of 512 kbit/s."""
+    path = Path()
+    path.run(50, link=3200, greed=64e3)
+    assert path.run(10, link=64e3, greed=64e3)[0] > 0.6
+
+
+def test_many_connections_are_held_to_a_very_slow_link():
+    path = Path()
+    for _ in range(11):
+        path.pacer.watch(Path())
+    path.run(20, link=16e3, greed=64e3)
+    used, lost = path.run(120, link=16e3, greed=64e3)
+    assert used > 0.9 and lost < 0.05
+
+
 @pytest.mark.parametrize("noise", [0.05, 0.1])
 def test_loss_that_is_the_links_own_does_not_wear_the_rate_down(noise):
     path = Path()

@@ -52,11 +52,22 @@ class PeerPacer(Pacer):
 
     def book(self, size: int) -> float:
         self._used_at = now = self._clock()
-        if now >= self._since + max(self._round_trip, _LEAST_INTERVAL):
+        if now >= self._since + self._interval:
             self._count()
             if self._delivered + self._lost >= _LEAST_PACKETS:
                 self._adjust(now)
         return super().book(size)
+
+    @property
+    def _interval(self) -> float:
+        return max(self._round_trip, _LEAST_INTERVAL)
+
+    @property
+    def _least_rate(self) -> float:
+        """Below it, a lone connection's rate would take so long to measure, and so to raise, that
+        it would crawl on after other peers had left the link. Several would overflow the queue."""
+        packets = _LEAST_PACKETS / max(len(self._connections), 1)
+        return max(packets / self._interval, 1) * FULL_FRAME
 
     def _count(self) -> None:
         for connection, before in list(self._connections.items()):
@@ -88,4 +99,4 @@ class PeerPacer(Pacer):
         # What is lost at any rate is the link's own, and must be sent on top.
         gain /= 1 - min(*self._losses, _MOST_NOISE)
         limited = now < self._lossy_at + _LIMIT_LASTS
-        self.rate = max(gain * max(self._rates), FULL_FRAME) if limited else None
+        self.rate = max(gain * max(self._rates), self._least_rate) if limited else None
