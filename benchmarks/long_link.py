@@ -277,10 +277,13 @@ def slow_link(site: Site) -> Figure:
 
     run = site.run(work)
     site.deployment.serve("20Mbit")
+    by_rsync = try_baseline("rsync", partial(rsync, site.deployment, _SHORT_NAMES, _SHORT // 3))
+    of_link = on_wire(USERS * _SHORT * 2 // 3) * 8 / 512e3
     return Figure(
         f"12 users, 384 KiB each {site.way}, at 512 kbit/s down, 64 up and 600 ms",
         f"{seconds(run.taken)} for {run.sent / 1e6:.1f} MB",
-        f"{seconds(on_wire(USERS * _SHORT * 2 // 3) * 8 / 512e3)} for an ordinary cache",
+        f"{seconds(of_link)} of the link for an ordinary cache; "
+        f"{seconds(by_rsync)} for rsync with a third there",
         sum("plain" in get.log or "Gave up" in get.log for get in gets),
         0,
         " time-outs",

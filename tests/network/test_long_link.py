@@ -3,10 +3,14 @@
 import json
 import re
 import signal
-from contextlib import contextmanager, nullcontext
+from collections import Counter
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import pytest
 
+from cachefs._agent.requesting.agent import Agent
+from cachefs._base.ranges import END
+from cachefs._planning.delivery.pace import Pace
 from support.deployment import Deployment, write_library
 from support.fleet import wait_until
 from support.network import Network, needs_network
@@ -80,6 +84,41 @@ def test_doctor_reports_the_round_trip_and_the_rate(deployment):
     assert found, report
     assert 200 <= float(found[1]) < 400
     assert 2 < float(found[2]) < 6
+
+
+def test_with_no_link_rate_a_second_user_gets_one_round_until_it_has_shown_its_rate(tmp_path):
+    """On a slow link, its whole file would else be planned before a third could be coded in.
+
+    The first user's own next request is not held back, nor is a reader's. Nobody confirms anything.
+    A round is 0.2 s of the first guess, which is 10 Mbit/s.
+    """
+    size, round_ = 4_000_000, 250_000
+    library = write_library(tmp_path / "library", 4, size)
+    with (
+        Network() as network,
+        Deployment(network, tmp_path, library, "http", 3, "0", proxied=False) as site,
+        ExitStack() as agents,
+    ):
+        site.fill()
+
+        asked = Counter()
+
+        def rounds_planned(user):
+            (left,) = (u["pending_bytes"] for u in site.status()["users"] if u["name"] == user)
+            return round((asked[user] - left) / round_) if left > asked[user] - size else 0
+
+        def ask(user, path, rounds_in_all, pace=None):
+            asked[user] += size
+            with site.hosts[user].entered():
+                agent = agents.enter_context(Agent(site.cache(user)))
+                agent.submit(agent.request(paths=[path], pace=pace))
+            wait_until(lambda: rounds_planned(user) >= rounds_in_all, "its rounds", patience=40)
+
+        ask("user1", b"file1", 3)
+        ask("user1", b"file2", 6)
+        ask("user2", b"file3", 1)
+        ask("user3", b"file4", 3, Pace(until=END))
+        assert rounds_planned("user2") == 1
 
 
 def test_multicast_goes_on_after_the_origins_interface_is_made_again(tmp_path):

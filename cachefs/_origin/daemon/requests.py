@@ -132,8 +132,7 @@ class SessionTable:
     def allow_delay(self, user: str, request_id: str, delay: float, rate: float | None) -> None:
         """See `Desk.allow_delay`. `rate` is the link's, if one is configured."""
         if session := self._sessions.get((user, request_id)):
-            rate = rate or self._last_measure.guess(delay, time.monotonic())
-            session.flight.allow_delay(delay, rate)
+            session.flight.allow_delay(delay, rate or self._guess_rate(session, delay))
 
     def close(self, user: str, request_id: str) -> None:
         if session := self._sessions.pop((user, request_id), None):
@@ -173,6 +172,12 @@ class SessionTable:
         if session.active:
             self._put_in_flight(session, size, sent_at)
             self.tell(session, sent)
+
+    def _guess_rate(self, session: Session, delay: float) -> float:
+        """A reader need not yield to others: it is sent only what its pace calls for."""
+        others = () if session.schedule else (s for s in self if s.user != session.user)
+        in_flight = sum(other.flight.size for other in others)
+        return self._last_measure.guess(delay, time.monotonic(), in_flight)
 
     def _call_back(self, user: str) -> None:
         """Have a user's idle agents ask anew, which shows whether they are still there."""
