@@ -19,7 +19,7 @@ import pytest
 from cachefs._agent.neighbours import discovery, wire
 from cachefs._agent.neighbours.state import Verdict
 from cachefs._base.ranges import Ranges
-from cachefs._coding.rowset import ALL_ROWS, Portion
+from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 from cachefs._store.cache import Cache
 from cachefs._store.selection import select
 from support.deployment import write_library
@@ -234,12 +234,15 @@ def test_only_members_are_answered_and_only_within_bounds(site):
     with Cache(site.cache("user1")).catalog as catalog:
         epoch = catalog.epoch
 
-    def read(*runs):
-        return wire.Read(epoch, [Portion(ALL_ROWS, Ranges([run])) for run in runs])
+    def read(*runs, rows=ALL_ROWS):
+        return wire.Read(epoch, [Portion(rows, Ranges([run])) for run in runs])
 
+    an_eighth = RowSet(8, 8, b"\x01")
     for ask, answered in [
         (read((0, 2 * MIB)), True),
         (read((0, 2 * MIB + 1)), False),
+        (read((0, 8 * MIB), rows=an_eighth), True),
+        (read((0, 8 * MIB + 1), rows=an_eighth), False),
         (read(*[(0, 2 * MIB)] * 9), False),
         (wire.Have(epoch, Ranges.span(0, 1 << 30)), True),
         (wire.Have(epoch, Ranges.span(0, 1 << 40)), False),

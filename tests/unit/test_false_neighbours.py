@@ -13,6 +13,7 @@ from cachefs._agent.neighbours.client import Neighbour
 from cachefs._agent.neighbours.state import Announced, Patience, State, Verdict
 from cachefs._agent.neighbours.supply import Supply
 from cachefs._base.ranges import Ranges
+from cachefs._base.units import MIB
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 from cachefs._protocol.neighbours import Membership
 from cachefs._store.cache import Cache
@@ -59,6 +60,20 @@ def test_a_plan_shares_out_each_mixture_of_rows_once(monkeypatch):
     offers = [Portion(one_row(n), Ranges.of(range(n, 1024, 64))) for n in range(64)]
     plan.plan({"it": offers}, Ranges.span(0, 1024), ())
     assert len(shared_out) == 64
+
+
+@pytest.mark.parametrize(
+    ("offers", "mebibytes"),
+    [
+        ([one_row(n, 4) for n in range(4)], [[8, 8]] * 4),
+        ([one_row(n, 2) for n in range(2)], [[2] * 8] * 2),
+        ([ALL_ROWS] * 8, [[2]] * 8),
+    ],
+)
+def test_runs_are_as_long_as_a_server_allows_but_whole_copies_share_the_work(offers, mebibytes):
+    asked = Ranges.span(0, 16 * MIB)
+    takes = plan.plan({n: [Portion(rows, asked)] for n, rows in enumerate(offers)}, asked, ()).takes
+    assert [[run.ranges.size / MIB for run in runs] for runs in takes.values()] == mebibytes
 
 
 def test_a_block_is_not_withheld_run_by_run_from_a_patient_asker(tmp_path):

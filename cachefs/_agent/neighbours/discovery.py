@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from ipaddress import IPv4Address, IPv4Interface
 
-import ifaddr
-
 from cachefs._agent.neighbours.state import Announced
 from cachefs._protocol.neighbours import MAX_NEIGHBOURS
 
@@ -20,6 +18,8 @@ _RESOLVE_MS = 300
 
 def interfaces() -> list[IPv4Interface]:
     """This machine's addresses with their subnets; loopback only if it has no other."""
+    import ifaddr  # It runs `ldconfig` as it loads, which a `get` beside `agent run` is spared.
+
     found = sorted(
         IPv4Interface((address.ip, address.network_prefix))
         for adapter in ifaddr.get_adapters()

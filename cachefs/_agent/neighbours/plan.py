@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from cachefs._agent.neighbours.wire import MAX_READ_RUN
+from cachefs._agent.neighbours.wire import MAX_READ_RUN, MAX_READ_SPAN
 from cachefs._base.ranges import Ranges
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 
@@ -35,11 +35,16 @@ class Plan(NamedTuple, Generic[Giver]):
 def plan(
     offers: Mapping[Giver, list[Portion]], ranges: Ranges, local: Collection[Giver]
 ) -> Plan[Giver]:
-    """Take all that `local` givers have, and spread the remainder evenly over the others."""
+    """Take all that `local` givers have, and spread the remainder evenly over the others.
+
+    Each run costs both ends a look-up, so those of a few rows are as long as a server allows.
+    """
     offered = [(giver, it.rows, it.ranges & ranges) for giver in offers for it in offers[giver]]
     offered = [offer for offer in offered if offer[2]]
     edges = {edge for _, _, some in offered for run in some for edge in run}
-    edges.update(edge for start, end in ranges for edge in (*range(start, end, MAX_READ_RUN), end))
+    edges.update(edge for start, end in ranges for edge in (*range(start, end, MAX_READ_SPAN), end))
+    whole = Ranges.union(some for _, rows, some in offered if rows == ALL_ROWS)
+    edges.update(edge for start, end in whole for edge in range(start, end, MAX_READ_RUN))
     takes: dict[Giver, list[Portion]] = {}
     lacking: dict[RowSet, list[tuple[int, int]]] = {}
     helped, load = [], Counter[Giver]()
@@ -55,12 +60,17 @@ def plan(
         shares, rest = share_out(tuple(r for _, r in own), tuple(r for _, r in others))
         for number, rows in shares:
             giver = (own + others)[number][0]
-            takes.setdefault(giver, []).append(Portion(rows, Ranges.span(start, end)))
+            takes.setdefault(giver, []).extend(_runs(rows, start, end))
             load[giver] += end - start
             helped += [(start, end)] if number >= len(own) else []
         if rest:
             lacking.setdefault(rest, []).append((start, end))
     return Plan(takes, {rows: Ranges(runs) for rows, runs in lacking.items()}, Ranges(helped))
+
+
+def _runs(rows: RowSet, start: int, end: int) -> list[Portion]:
+    step = MAX_READ_SPAN if rows.size(start, end) <= MAX_READ_RUN else MAX_READ_RUN
+    return [Portion(rows, Ranges.span(at, min(at + step, end))) for at in range(start, end, step)]
 
 
 @lru_cache(maxsize=64)

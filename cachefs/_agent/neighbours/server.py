@@ -199,7 +199,11 @@ class Server:
 def _require_bounds(ask: wire.Have | wire.Read | wire.Complaint) -> None:
     if isinstance(ask, wire.Read):
         asked, most = [portion.ranges for portion in ask.portions], wire.MAX_READ
-        fits = all(end - start <= wire.MAX_READ_RUN for some in asked for start, end in some)
+        fits = all(
+            end - start <= wire.MAX_READ_SPAN and it.rows.size(start, end) <= wire.MAX_READ_RUN
+            for it in ask.portions
+            for start, end in it.ranges
+        )
     else:
         asked, fits = [ask.ranges], True
         most = wire.MAX_SURVEYED if isinstance(ask, wire.Have) else BLOCK

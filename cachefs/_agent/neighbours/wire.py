@@ -33,7 +33,8 @@ MAX_OFFERS = 64
 """Portions in an answer to `Have`. Together they have at most `EXTRA_RUNS` more than were asked."""
 EXTRA_RUNS = 1024
 MAX_READ = 16 * MIB
-MAX_READ_RUN = 2 * MIB
+MAX_READ_RUN, MAX_READ_SPAN = 2 * MIB, 8 * MIB
+"""The packed bytes of one run, and its addresses."""
 PROBE_SIZE = 96 * KIB
 HELD, NOT_HELD = b"\1", b"\0"
 
