@@ -17,7 +17,7 @@ from cachefs_plugins.transports.spool.link import SpoolLink
 from support.fleet import Fleet, wait_until
 from support.viewer import READ, watch
 
-RATE, LENGTH, USERS = 1_000_000, 24, (1, 2, 3)
+RATE, LENGTH, USERS = 1_000_000, 90, (1, 2, 3)
 SIZE = RATE * LENGTH
 
 
@@ -55,7 +55,12 @@ def play(reader, film, start, seconds):
 
 
 def test_viewers_are_coded_together_as_the_simulator_says(site, tmp_path):
-    """The paper's load is 1 film, and ordinary caches need 2. They start 2 s apart."""
+    """The paper's load is 1 film, and ordinary caches need 2. They start 2 s apart.
+
+    Whatever the films' length, up to 1.5 s worth less is sent than simulated. The simulator allows
+    for blobs in flight on a network, and threads' timing decides what is sent before a pace is
+    known. So the films must be long enough for 3% to be well above that.
+    """
     with showing(site) as show, ThreadPoolExecutor(3) as threads:
         films, began = [show.open(user) for user in USERS], time.monotonic()
 
@@ -68,13 +73,13 @@ def test_viewers_are_coded_together_as_the_simulator_says(site, tmp_path):
     (trace := tmp_path / "trace.csv").write_text(f"time,user,path\n{rows}")
     flags = "--library", site.library, "--cache-size", "1/3", "--link-rate", "1Gbit", "--json"
     result = json.loads(site.run("simulate", "--trace", trace, "--bit-rate", "8Mbit", *flags).out)
-    assert SIZE < show.sent < 1.4 * SIZE
+    assert SIZE < show.sent < 1.15 * SIZE
     assert result["cachefs"]["sent_bytes"] == pytest.approx(show.sent, rel=0.03)
     assert result["cachefs"]["stalled_seconds"] == result["lru"]["stalled_seconds"] == 0
 
 
 def test_seeking_pausing_and_giving_up_waste_seconds(site):
-    """It reads 8 s of 24. Read-ahead that is sent when it is asked for would bring all."""
+    """It reads 8 s. Read-ahead that is sent when it is asked for would bring three times that."""
     with showing(site) as show:
         reader, film = show.open(1)
         play(reader, film, 0, 4)
