@@ -4,6 +4,7 @@ A staged file is named after its version. Nothing else records progress: after a
 that match their hashes are the ones that arrived.
 """
 
+import errno
 import os
 import shutil
 import time
@@ -11,6 +12,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
+from cachefs._agent.output.writeback import Writeback
 from cachefs._base.disk import opened, sync_file_system, try_lock, write_at
 from cachefs._base.errors import CachefsError
 from cachefs._base.text import show
@@ -18,7 +20,7 @@ from cachefs._store.entries import BLOCK, Entry
 
 _PREFIX, _SUFFIX = ".cachefs-", ".partial"
 _ABANDONED = 7 * 86400
-_WRITE_EARLY = 256 << 10
+_NOT_WRITTEN = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
 _FSYNC_EACH = 8
 """Above so many files, one flush of the file system is faster than a flush of each."""
 
@@ -34,6 +36,7 @@ class Staging:
         self.path = output / f"{_PREFIX}{job}{_SUFFIX}"
         self._folder: int | None = None
         self._file: tuple[str, int] | None = None
+        self._writeback = Writeback()
         self.begun: set[str] = set()
         """Files with checked bytes in them. Made anew, they would have holes that nobody checks."""
 
@@ -68,9 +71,7 @@ class Staging:
 
     def write(self, name: str, offset: int, data: memoryview) -> None:
         write_at(descriptor := self.descriptor(name), data, offset)
-        if len(data) >= _WRITE_EARLY:
-            # On pages that are still dirty this only starts the write, which shortens the flush.
-            os.posix_fadvise(descriptor, offset, len(data), os.POSIX_FADV_DONTNEED)
+        self._writeback.wrote(name, descriptor, offset, len(data))
 
     def has(self, name: str) -> bool:
         return os.path.lexists(self.path / name)
@@ -96,7 +97,13 @@ class Staging:
             self.discard(name)
 
     def flush(self, names: list[str]) -> None:
+        """A file that the disk fails to take is discarded.
+
+        Its bytes would still be read back from memory, and so pass the checks of a later `get`.
+        """
         self._close_file()
+        if errors := self._discard_unwritten():
+            raise errors[0]
         self.begun.difference_update(names)
         try:
             if len(names) > _FSYNC_EACH:
@@ -107,10 +114,16 @@ class Staging:
                     os.fsync(descriptor)
         except FileNotFoundError:
             raise self._vanished() from None
+        except OSError as error:
+            for name in names if error.errno in _NOT_WRITTEN else ():
+                self.discard(name)
+            raise
 
     def close(self, *, keep: bool) -> None:
         """With `keep`, unfinished files stay for the same `get` to continue."""
         self._close_file()
+        with suppress(OSError):
+            self._discard_unwritten()
         if self._folder is not None:
             os.close(self._folder)
             self._folder = None
@@ -127,6 +140,12 @@ class Staging:
                 old = time.time() - os.fstat(folder).st_mtime > _ABANDONED
                 if old and path != self.path and try_lock(folder):
                     shutil.rmtree(path)
+
+    def _discard_unwritten(self) -> list[OSError]:
+        failures = self._writeback.failures()
+        for name in failures:
+            self.discard(name)
+        return list(failures.values())
 
     def _vanished(self) -> CachefsError:
         return CachefsError(f"Unfinished files were removed from {show(self.path)}; get again.")
