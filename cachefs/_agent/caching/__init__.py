@@ -6,5 +6,6 @@ copying       a carried copy of the library as a supplier; `matching` finds the 
 run           stays up, and takes each placement
 overhearing   keeps what the daemon broadcasts, in a second thread of `run`
 joining       enrolling, now or at the first boot, and following the origin to a new address
-upkeep        one fill, verifying, mending and the cache's status
+mending       fetches the segments that have been lost
+upkeep        one fill, verifying and the cache's status
 """

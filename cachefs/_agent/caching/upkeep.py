@@ -7,22 +7,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cachefs._agent.caching.fill import Fill
+from cachefs._agent.caching.mending import MEND_TIMEOUT, lost_segments, mend
 from cachefs._agent.reading.blocks import Lookup
 from cachefs._agent.requesting.agent import Agent
 from cachefs._base.disk import lock_file
 from cachefs._base.errors import CachefsError, NewerFormatError, TryLaterError, UsageError
 from cachefs._base.progress import SILENT, Progress, log
 from cachefs._base.ranges import Ranges
-from cachefs._base.text import plural, show
-from cachefs._base.units import MIB
+from cachefs._base.text import show
 from cachefs._store.cache import Cache
 from cachefs._store.carried import CarriedIndex, is_readable
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.recent import DamagedRecentError
 
-_MEND_AT_ONCE = 64 * MIB
-"""More than this waits for the night: a `get` must not start a day's placement."""
-_MEND_TIMEOUT = 20.0
 _NO_DAEMON = "no daemon is running; start one, or run `cachefs place`."
 
 
@@ -72,44 +69,6 @@ def is_placed(agent: Agent) -> bool:
     return agent.user in agent.cache.catalog.index.seat(agent.user)[0].members
 
 
-def _lost(agent: Agent) -> Ranges:
-    return agent.cache.lost(agent.user, local=agent.transport.local)
-
-
-def mend_quietly(agent: Agent) -> None:
-    """After a `get`: name the segments that have been lost, and fetch them if that is little."""
-    cache = agent.cache
-    try:
-        if not _lost(agent):
-            return
-        with cache.fill_lock(wait=False):
-            if not (lost := _lost(agent)):
-                return
-            what = f"{plural(lost.size, 'damaged or missing segment')} of the cache"
-            size = cache.catalog.index.share_bytes(agent.user, lost)
-            if size <= _MEND_AT_ONCE and _mend(agent, lost):
-                log.warning("Repaired %s.", what)
-            else:
-                log.warning(
-                    "The next placement, or `cachefs agent verify --repair`, restores %s.", what
-                )
-    except BlockingIOError:
-        return  # A placement is at work.
-    except (CachefsError, OSError) as error:
-        log.warning("The cache could not be repaired: %s", error)
-
-
-def _mend(agent: Agent, lost: Ranges, progress: Progress = SILENT) -> bool:
-    """Return False if no daemon runs, and neighbours do not have all of these segments."""
-    agent.timeout, fill = min(agent.timeout, _MEND_TIMEOUT), Fill(agent, progress)
-    if agent.link.daemon_is_up():
-        fill.run(direct=True, urgent=True, only=lost)
-        return True
-    if agent.neighbours.membership():
-        fill.run_alone(lost)
-    return not lost - agent.cache.held()
-
-
 @dataclass(frozen=True)
 class VerifyResult:
     """What `verify` found. The field names are the JSON keys."""
@@ -143,12 +102,12 @@ def _verify_placed(agent: Agent, repair: bool, progress: Progress) -> VerifyResu
             return VerifyResult(checked, found, [])
         try:
             if catalog_lost:
-                agent.timeout = min(agent.timeout, _MEND_TIMEOUT)
+                agent.timeout = min(agent.timeout, MEND_TIMEOUT)
                 if not agent.link.daemon_is_up():
                     raise TryLaterError(_NO_DAEMON)
                 Fill(agent).run(direct=True, urgent=True)
                 checked, lost = _check_segments(agent, progress)
-            if lost and not _mend(agent, lost, progress):
+            if lost and not mend(agent, lost, progress):
                 raise TryLaterError(_NO_DAEMON)
         except TryLaterError as error:
             log.warning("Cannot repair: %s", error)
@@ -169,7 +128,7 @@ def _check_catalog(cache: Cache) -> bool:
 
 def _refresh_catalog(agent: Agent) -> None:
     """Segments can be whole and yet no longer the origin's, as after its restore from a backup."""
-    agent.timeout = min(agent.timeout, _MEND_TIMEOUT)
+    agent.timeout = min(agent.timeout, MEND_TIMEOUT)
     try:
         if agent.cache.catalog.serial and agent.link.daemon_is_up():
             Lookup([]).run(agent)
@@ -181,7 +140,10 @@ def _refresh_catalog(agent: Agent) -> None:
 
 def _check_segments(agent: Agent, progress: Progress) -> tuple[int, Ranges]:
     with closing(agent.cache.segments(agent.user)) as segments:
-        held, lost = agent.cache.holdings.ids(agent.cache.catalog, afresh=True), _lost(agent)
+        held, lost = (
+            agent.cache.holdings.ids(agent.cache.catalog, afresh=True),
+            lost_segments(agent),
+        )
         progress.begin("Verifying", agent.cache.catalog.index.share_bytes(agent.user, held))
         checked, damaged = 0, []
         for segment in segments.find(held):

@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from cachefs._agent.caching.upkeep import mend_quietly
+from cachefs._agent.caching.mending import mend_quietly
 from cachefs._agent.output.arguments import GetArguments, checked_output
 from cachefs._agent.output.folder import Output
 from cachefs._agent.output.problems import NotWrittenError

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import BinaryIO
 
-from cachefs._agent.caching.upkeep import mend_quietly
+from cachefs._agent.caching.mending import mend_quietly
 from cachefs._agent.output.arguments import GetArguments
 from cachefs._agent.output.result import GetResult
 from cachefs._agent.output.survey import Survey

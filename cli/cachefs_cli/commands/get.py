@@ -1,3 +1,4 @@
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -63,6 +64,7 @@ def get(
     from cachefs._agent.output.listing import read_path_list
     from cachefs._agent.requesting.agent import Agent
 
+    gc.freeze()  # What has been imported stays, and searching it for cycles would take 30 ms.
     folder, wanted, held = cache_path(cache_dir), list(paths or ()), parse_duration(hold)
     if from_file is not None:
         data = read_limited(Path("/dev/stdin" if from_file == "-" else from_file), _MAX_LIST_SIZE)
