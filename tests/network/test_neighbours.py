@@ -44,6 +44,27 @@ GULLIBLE = [
     "import cachefs._agent.requesting.assembly as a, cachefs_cli.main as m\n"
     "a.Assembly._is_right = lambda *_: True; m.run()",
 ]
+# It takes the daemon's first answer only after five handshakes with neighbours.
+HELD_UP = [
+    sys.executable,
+    "-c",
+    """
+import os, threading, cachefs_cli.main
+from cachefs._agent.neighbours.wire import Connection
+from cachefs._agent.requesting.delivery import Delivery
+
+handshake, accept, made = Connection.handshake, Delivery._accept, threading.Semaphore(0)
+Connection.handshake = lambda *a: (handshake(*a), os.write(2, b"A handshake."), made.release())
+
+def held_up(*arguments):
+    assert all(made.acquire(timeout=30) for _ in range(5))
+    Delivery._accept = accept
+    accept(*arguments)
+
+Delivery._accept = held_up
+cachefs_cli.main.run()
+""",
+]
 
 
 @pytest.fixture(scope="module")
@@ -205,11 +226,16 @@ def test_commands_that_follow_each_other_closely_all_find_the_neighbours(site):
         assert all(discovery.search(group) for _ in range(12))
 
 
+def test_each_neighbour_is_connected_to_once_and_before_the_daemon_has_answered(site):
+    cost, log = get(site, program=HELD_UP)
+    assert cost < LITTLE and log.count("A handshake.") == 5
+
+
 def test_a_neighbour_that_has_gone_without_a_word_is_done_without(site):
     site.hosts["user6"].drop("gone", "tcp dport 7434")
     try:
         cost, log = get(site)
-        assert cost < LITTLE and "does not answer; going on without it" in log
+        assert cost < LITTLE and log.count("does not answer; going on without it") == 1
         assert "going on without" not in get(site)[1]
     finally:
         site.hosts["user6"].mend("gone")

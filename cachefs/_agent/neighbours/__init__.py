@@ -20,6 +20,7 @@ Taking:
     plan        chooses who gives which rows
     drafts      unchecked bytes, and finding who spoiled a block
     calls       asks several at once, and gives up on the slow
+    connecting  opens connections while the daemon is being asked
     client      one neighbour's connections, and a process's list of neighbours
     checks      this package's part of `doctor`
 

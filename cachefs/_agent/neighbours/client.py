@@ -126,6 +126,10 @@ class Neighbour:
             line.connection = None
             connection.close()
 
+    def connect(self, line: Line) -> bool:
+        """See to it that the next call finds an idle connection."""
+        return self._call(line, lambda _: True)
+
     def have(self, line: Line, epoch: bytes, ranges: Ranges, patience: Patience) -> list[Portion]:
         def ask(connection: wire.Connection) -> list[Portion]:
             if not patience.admits(self._state.verdicts().get(self._as_user)):

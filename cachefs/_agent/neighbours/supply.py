@@ -15,6 +15,7 @@ from cachefs._store.proofs import Block
 
 if TYPE_CHECKING:  # These are loaded only where neighbours are on.
     from cachefs._agent.neighbours.client import Neighbourhood
+    from cachefs._agent.neighbours.connecting import Connecting
     from cachefs._agent.neighbours.drafts import Draft
     from cachefs._agent.neighbours.gathering import Gathering
 
@@ -39,6 +40,7 @@ class Supply:
     def __init__(self, cache: Cache, user: str) -> None:
         self._cache, self._user, self._state = cache, user, State(cache.folder)
         self._gathering: Gathering | None = None
+        self._connecting: Connecting | None = None
         self._turns, self._witnesses, self._wants_turn = 0, 0, True
         self._drafts: dict[Block, tuple[Draft, Ranges]] = {}
         """The blocks that the origin has begun to send, and the addresses still to come."""
@@ -71,6 +73,19 @@ class Supply:
     def note_origin_away(self) -> None:
         if self.enabled:
             self._neighbourhood.origin_missed_at = time.monotonic()
+
+    def prepare(self) -> None:
+        """A turn is likely to come, so connect meanwhile. Call `close` in the end.
+
+        Only beside `agent run`, which has found and timed them: a busy process would time them ill.
+        """
+        if self.due and self._state.is_served:
+            from cachefs._agent.neighbours.connecting import Connecting
+
+            self._connecting = Connecting(self._neighbourhood)
+
+    def close(self) -> None:
+        self._await_connections()
 
     def covered(self, ranges: Ranges) -> Ranges:
         """Those of some addresses that could be taken now."""
@@ -150,7 +165,12 @@ class Supply:
     def _new_gathering(self, patience: Patience = Patience.NONE) -> "Gathering":
         from cachefs._agent.neighbours.gathering import Gathering
 
+        self._await_connections()
         return Gathering(self._neighbourhood, self._cache, self._user, patience)
+
+    def _await_connections(self) -> None:
+        if self._connecting:
+            self._connecting.finish()
 
     def _count(self, gathering: "Gathering") -> None:
         """Not at every step of a turn, since replacing the file waits for a busy disk."""

@@ -125,6 +125,8 @@ class Delivery:
         unread = self._queued
         self.resolve()
         try:
+            if assembly.paths and self._neighbours.enabled and self._lacking(certain=True):
+                self._neighbours.prepare()
             while fruitless < _GIVE_UP_AFTER:
                 if assembly.gone:
                     self._intake.begin()
@@ -150,6 +152,7 @@ class Delivery:
                     self._intake.plain = EVERYTHING
         finally:
             self._intake.close()
+            self._neighbours.close()
         if cause:
             raise CachefsError(
                 f"The daemon keeps dropping this request ({cause.rstrip('.')}); its log says why, "
@@ -358,11 +361,15 @@ class Delivery:
             self._keep_queued(self._queued[self._queued.index(opened) :])
         self._on_accepted()
 
+    def _lacking(self, *, certain: bool) -> Ranges:
+        """What the cache cannot give. Recent blocks count only if the versions are `certain`."""
+        kept = self._recent.held() if certain else NOTHING
+        return self._assembly.missing - self._intake.pinned() - kept
+
     def _can_finish_alone(self) -> bool:
         known = self._agent.cache.catalog.serial and not self._assembly.needs_daemon
         certain = self._assembly.confirmed or not self._assembly.paths
-        kept = self._recent.held() if known and certain else NOTHING
-        local = known and not self._assembly.missing - self._intake.pinned() - kept
+        local = known and not self._lacking(certain=certain)
         if local and not self._neighbours.origin_was_away:
             if self._agent.link.daemon_is_up():
                 return False
