@@ -18,13 +18,14 @@ from cachefs._agent.neighbours.calls import Rates, call_all
 from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
 from cachefs._agent.neighbours.drafts import Dispute, Draft, clipped
 from cachefs._agent.neighbours.offering import Sources
-from cachefs._agent.neighbours.plan import NO_ROWS, Plan, plan
+from cachefs._agent.neighbours.plan import ENOUGH_GIVERS, NO_ROWS, Plan, plan
 from cachefs._agent.neighbours.state import Patience, Verdict
 from cachefs._base.progress import log
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import show
 from cachefs._base.units import MIB
 from cachefs._coding.rowset import Portion, RowSet
+from cachefs._protocol.neighbours import MAX_NEIGHBOURS
 from cachefs._store.cache import Cache
 from cachefs._store.proofs import Block
 
@@ -71,6 +72,9 @@ class Gathering:
         self._neighbourhood, self._cache, self._user = neighbourhood, cache, user
         self._patience = patience
         self._epoch = cache.catalog.epoch
+        membership = neighbourhood.state.membership()
+        self._enough = MAX_NEIGHBOURS if membership and membership.rate else ENOUGH_GIVERS
+        """Where each gives at a limited rate, it takes all of them to be quick."""
         self._dropped: set[_Giver] = set()
         self._lacked: dict[_Giver, Ranges] = {}
         """By giver, the blocks of which it did not have something that it had offered."""
@@ -147,11 +151,11 @@ class Gathering:
             blocks = _front(left, self._step)
             del left[: len(blocks)]
             self._step = _LATER_STEP
-            chosen = plan(usable, _ranges_of(blocks), _LOCAL)
+            chosen = plan(usable, _ranges_of(blocks), _LOCAL, self._enough)
             if incomplete := chosen.incomplete:
                 self._note_lacking(chosen, [b for b in blocks if incomplete.overlaps(b.ranges)])
                 blocks = [block for block in blocks if not incomplete.overlaps(block.ranges)]
-                chosen = plan(usable, _ranges_of(blocks), _LOCAL)
+                chosen = plan(usable, _ranges_of(blocks), _LOCAL, self._enough)
             if blocks:
                 return _Step(blocks, chosen, self._send_for(chosen.takes))
         return None

@@ -11,9 +11,14 @@ import numpy as np
 
 from cachefs._agent.neighbours.wire import MAX_READ_RUN, MAX_READ_SPAN
 from cachefs._base.ranges import Ranges
+from cachefs._base.units import MIB
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 
 NO_ROWS = RowSet(8, 1, b"\0")
+ENOUGH_GIVERS = 8
+"""For one address. Each reads its whole share there, however few of its rows it is asked for."""
+_TURN = 64 * MIB
+"""Of addresses. After so many, the choice of givers moves on by one."""
 
 Giver = TypeVar("Giver", bound=Hashable)
 
@@ -33,10 +38,14 @@ class Plan(NamedTuple, Generic[Giver]):
 
 
 def plan(
-    offers: Mapping[Giver, list[Portion]], ranges: Ranges, local: Collection[Giver]
+    offers: Mapping[Giver, list[Portion]],
+    ranges: Ranges,
+    local: Collection[Giver],
+    enough: int = ENOUGH_GIVERS,
 ) -> Plan[Giver]:
     """Take all that `local` givers have, and spread the remainder evenly over the others.
 
+    More than `enough` of those give at one address only if fewer would leave something lacking.
     Each run costs both ends a look-up, so those of a few rows are as long as a server allows.
     """
     offered = [(giver, it.rows, it.ranges & ranges) for giver in offers for it in offers[giver]]
@@ -57,7 +66,10 @@ def plan(
         others = [(giver, rows) for giver, rows in here if giver not in local]
         if wholes := [giver for giver, rows in others if rows == ALL_ROWS]:
             others = [(min(wholes, key=load.__getitem__), ALL_ROWS)]
-        shares, rest = share_out(tuple(r for _, r in own), tuple(r for _, r in others))
+        if len(others) > enough:
+            first = start // _TURN % len(others)
+            others = others[first:] + others[:first]
+        shares, rest = share_out(tuple(r for _, r in own), tuple(r for _, r in others), enough)
         for number, rows in shares:
             giver = (own + others)[number][0]
             takes.setdefault(giver, []).extend(_runs(rows, start, end))
@@ -75,7 +87,7 @@ def _runs(rows: RowSet, start: int, end: int) -> list[Portion]:
 
 @lru_cache(maxsize=64)
 def _share_out(
-    own: tuple[RowSet, ...], others: tuple[RowSet, ...]
+    own: tuple[RowSet, ...], others: tuple[RowSet, ...], enough: int
 ) -> tuple[list[tuple[int, RowSet]], RowSet | None]:
     """By their numbers in `own` and `others`, what each gives; and what is lacking, if anything.
 
@@ -92,6 +104,12 @@ def _share_out(
     grids = dict.fromkeys(rows.grid for rows in sets if rows != ALL_ROWS) or [ALL_ROWS.grid]
     cell, count = grid = max(grids, key=covered)
     numbers = [n for n, rows in enumerate(sets) if rows.grid == grid or rows == ALL_ROWS]
+    holders = sum((sets[number].mask for number in numbers), np.zeros(count, int))
+    for number in [n for n in reversed(numbers) if n >= len(own)]:
+        mask = sets[number].mask
+        if sum(n >= len(own) for n in numbers) > enough and (holders > mask)[holders > 0].all():
+            holders -= mask
+            numbers.remove(number)
     # Each row goes to whichever of its holders draws the highest number. Local ones always win.
     chance, best = random.Random(0), np.zeros(count)  # NumPy's own is slow to load.
     giver = np.full(count, -1)

@@ -1,0 +1,73 @@
+"""Which neighbours are called: twelve users hold a row for each four of them, and user 0 asks."""
+
+import socket
+import threading
+from itertools import combinations
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from cachefs._agent.neighbours.client import Neighbour
+from cachefs._agent.neighbours.connecting import Connecting
+from cachefs._agent.neighbours.gathering import Gathering
+from cachefs._agent.neighbours.plan import plan
+from cachefs._agent.neighbours.state import Announced, State
+from cachefs._base.ranges import EVERYTHING, Ranges
+from cachefs._base.units import GIB, MIB
+from cachefs._coding.rowset import Portion, RowSet
+from cachefs._protocol.neighbours import Membership
+from cachefs._store.proofs import Block
+
+HOLDERS, CELL = list(combinations(range(12), 4)), 8
+STRIPE = CELL * len(HOLDERS)
+
+
+def offers(users):
+    masks = {user: np.array([user in holders for holders in HOLDERS]) for user in users}
+    return {user: [Portion(RowSet.of(CELL, mask), EVERYTHING)] for user, mask in masks.items()}
+
+
+def member(folder, **settings):
+    (state := State(folder)).set_membership(Membership(stamp=7, **settings))
+    return state
+
+
+@pytest.mark.parametrize(("running", "called"), [(11, 8), (9, 8), (8, 8), (5, 5)])
+def test_as_few_are_called_as_have_all_that_there_is(running, called):
+    """Any three may be left out, but of any four, one has a row that only those four have."""
+    chosen = plan(offers(range(running + 1)), Ranges.span(0, STRIPE), [0])
+    assert len(chosen.takes) == 1 + called
+    givers = sum(portion.rows.mask.astype(int) for (portion,) in chosen.takes.values())
+    assert givers.tolist() == [int(min(holders) <= running) for holders in HOLDERS]
+
+
+def test_nobody_is_left_out_who_alone_has_a_row():
+    alone = {n: [Portion(RowSet.of(CELL, np.arange(12) == n), EVERYTHING)] for n in range(12)}
+    chosen = plan(alone, Ranges.span(0, STRIPE), [0])
+    assert len(chosen.takes) == 12 and not chosen.lacking
+
+
+def test_over_a_library_each_gives_about_as_much_as_any_other():
+    takes = plan(offers(range(12)), Ranges.span(0, 2 * GIB), [0]).takes
+    given = [sum(it.rows.size_in(it.ranges) for it in takes[user]) for user in range(1, 12)]
+    assert given == pytest.approx([2 * GIB * 2 / 3 / 11] * 11, rel=0.2)
+
+
+@pytest.mark.parametrize(("rate", "called"), [(None, 9), (1e6, 12)])
+def test_all_are_called_where_each_gives_at_a_limited_rate(tmp_path, rate, called):
+    """The asker is a thirteenth, and holds nothing."""
+    site = SimpleNamespace(state=member(tmp_path, rate=rate), turns=threading.Semaphore())
+    taker = Gathering(site, SimpleNamespace(catalog=SimpleNamespace(epoch=b"")), "ana")
+    step = taker._begin_step([Block(0, MIB, b"")], offers(range(12)))
+    assert len(step.plan.takes) == called
+
+
+def test_one_that_refuses_an_early_connection_is_still_asked(tmp_path):
+    """The daemon's answer, which has yet to come, may bring the credentials that it wants."""
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        it = Neighbour(Announced("it", *deaf.getsockname()), state := member(tmp_path), "ana")
+        site = SimpleNamespace(state=state, turns=threading.Semaphore(), usable=lambda: [it])
+        Connecting(site).finish()
+    assert not state.verdicts()
