@@ -9,12 +9,18 @@ import signal
 import statistics
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from itertools import combinations
 from pathlib import Path
 
 from benchmarks import ROOT
 from benchmarks.harness import MIB, Figure, file_names, seconds, timed, try_baseline, write_random
 from benchmarks.rsync import rsync
+from cachefs._agent.neighbours.plan import plan
+from cachefs._agent.neighbours.sources import SegmentSource
+from cachefs._agent.neighbours.state import Verdict
+from cachefs._store.cache import Cache
+from cachefs._store.entries import ranges_of
 from support.deployment import CACHEFS
 from support.network import Network
 from support.site import Site
@@ -47,6 +53,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
             if transport == "multicast":
                 yield from _speed(site, mirror)
                 yield _without_the_origin(site)
+                yield _with_any_three_off(site)
                 yield _newcomer(site)
         shutil.rmtree(scratch / transport)
     if "coverage" in cases:
@@ -120,6 +127,8 @@ def _added_by_failures(site: Site, what: str, run: Callable[[Site], float], usua
     for mode in ("frozen", "at 10 Mbit/s", "silent", "dripping", "lying", "empty"):
         with _failing(site, "user12", mode):
             added[mode] = run(site) - usual
+            if mode == "lying" and Verdict.WRONG not in state.verdicts().values():
+                raise SystemExit("The failing neighbour is not among those that are called.")
         site.acquainted()
         state.judge(None, *(whom for whom, it in state.verdicts().items() if it.name != "NEAR"))
     each = ", ".join(f"{mode} {seconds(extra)}" for mode, extra in added.items())
@@ -161,6 +170,23 @@ def _without_the_origin(site: Site) -> Figure:
     site.serve()
     what = "Neighbours: files that cannot be read with the origin gone and 3 of 12 off"
     return Figure(what, f"{unread} of {2 * len(names)}, in two trials", "", unread, 0, "")
+
+
+def _with_any_three_off(site: Site) -> Figure:
+    offers = {}
+    for user in site.hosts:
+        cache = Cache(site.cache(user))
+        with cache.catalog, closing(SegmentSource(cache, user)) as source:
+            library = ranges_of(cache.catalog.entries("size > 0"))
+            offers[user] = list(source.portions(library))
+    assert library.size == USERS * FILE
+    choices = list(combinations(offers, 3))
+    short = sum(
+        bool(plan({user: offers[user] for user in offers if user not in off}, library, ()).lacking)
+        for off in choices
+    )
+    what = "Neighbours: choices of 3 off that leave a byte in none of the other nine's caches"
+    return Figure(what, f"{short} of {len(choices)}", "", short, 0, "")
 
 
 def _newcomer(site: Site) -> Figure:
