@@ -8,6 +8,7 @@ import pytest
 
 from cachefs._agent.output.staging import Staging
 from cachefs._base.units import MIB
+from support.fleet import wait_until
 
 
 @pytest.fixture
@@ -34,19 +35,26 @@ def test_a_large_file_is_flushed_while_it_arrives_and_no_write_waits_for_that(st
     assert flushes == [True]
 
 
-@pytest.mark.parametrize("call", ["fdatasync", "fsync"])
-def test_a_file_that_the_disk_has_failed_to_take_is_not_kept(staging, monkeypatch, call):
-    monkeypatch.setattr(os, call, fail)
-    write(staging, "spoiled", 9)
-    write(staging, "other", 1)
-    with pytest.raises(OSError, match="Input/output error"):
-        staging.flush(["spoiled"])
-    assert staging.names() == {"other"}
-
-
-def test_nor_is_it_left_for_the_next_get_to_continue(staging, monkeypatch):
+def test_a_file_that_fails_on_its_way_is_removed_at_once_and_ends_the_get(staging, monkeypatch):
+    """The process may be killed at any moment, and the next must not continue that file."""
     monkeypatch.setattr(os, "fdatasync", fail)
-    write(staging, "spoiled", 9)
     write(staging, "other", 1)
-    staging.close(keep=True)
-    assert staging.names() == {"other"}
+    write(staging, "spoiled", 7)
+    wait_until(lambda: staging.names() == {"other"}, "its removal", 30)
+    with pytest.raises(OSError, match="Input/output error"):
+        staging.flush(["other"])
+    with pytest.raises(OSError, match="Input/output error"):
+        write(staging, "other", 1)
+
+
+@pytest.mark.parametrize("count", [3, 30])
+def test_of_a_batch_only_those_that_failed_are_removed(staging, monkeypatch, count):
+    """A large one is flushed with its whole file system, whose error names no file."""
+    for name in (names := [str(number) for number in range(count)]):
+        staging.write(name, 0, memoryview(b"data"))
+    bad = {(staging.path / name).stat().st_ino for name in "02"}
+    monkeypatch.setattr(os, "fsync", lambda file: os.fstat(file).st_ino in bad and fail(file))
+    monkeypatch.setattr("cachefs._agent.output.staging.sync_file_system", fail)
+    with pytest.raises(OSError, match="Input/output error"):
+        staging.flush(names)
+    assert staging.names() == set(names) - {"0", "2"}

@@ -4,7 +4,6 @@ A staged file is named after its version. Nothing else records progress: after a
 that match their hashes are the ones that arrived.
 """
 
-import errno
 import os
 import shutil
 import time
@@ -12,7 +11,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from cachefs._agent.output.writeback import Writeback
+from cachefs._agent.output.writeback import Writeback, flush_or_remove
 from cachefs._base.disk import opened, sync_file_system, try_lock, write_at
 from cachefs._base.errors import CachefsError
 from cachefs._base.text import show
@@ -20,7 +19,6 @@ from cachefs._store.entries import BLOCK, Entry
 
 _PREFIX, _SUFFIX = ".cachefs-", ".partial"
 _ABANDONED = 7 * 86400
-_NOT_WRITTEN = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
 _FSYNC_EACH = 8
 """Above so many files, one flush of the file system is faster than a flush of each."""
 
@@ -36,7 +34,7 @@ class Staging:
         self.path = output / f"{_PREFIX}{job}{_SUFFIX}"
         self._folder: int | None = None
         self._file: tuple[str, int] | None = None
-        self._writeback = Writeback()
+        self._writeback = Writeback(self.path)
         self.begun: set[str] = set()
         """Files with checked bytes in them. Made anew, they would have holes that nobody checks."""
 
@@ -97,33 +95,31 @@ class Staging:
             self.discard(name)
 
     def flush(self, names: list[str]) -> None:
-        """A file that the disk fails to take is discarded.
-
-        Its bytes would still be read back from memory, and so pass the checks of a later `get`.
-        """
+        """Those that the disk fails to take are removed, and the first error is raised."""
         self._close_file()
-        if errors := self._discard_unwritten():
-            raise errors[0]
+        self._writeback.wait()
+        self._writeback.require_sound()
         self.begun.difference_update(names)
-        try:
-            if len(names) > _FSYNC_EACH:
+        if len(names) > _FSYNC_EACH:
+            with suppress(OSError):  # It does not say which file has failed, if any of ours.
                 sync_file_system(self.path)
                 return
-            for name in names:
+        errors = []
+        for name in names:
+            try:
                 with opened(name, os.O_RDONLY, folder=self.folder) as descriptor:
-                    os.fsync(descriptor)
-        except FileNotFoundError:
-            raise self._vanished() from None
-        except OSError as error:
-            for name in names if error.errno in _NOT_WRITTEN else ():
-                self.discard(name)
-            raise
+                    flush_or_remove(descriptor, self.path / name)
+            except FileNotFoundError:
+                raise self._vanished() from None
+            except OSError as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
 
     def close(self, *, keep: bool) -> None:
         """With `keep`, unfinished files stay for the same `get` to continue."""
         self._close_file()
-        with suppress(OSError):
-            self._discard_unwritten()
+        self._writeback.wait()
         if self._folder is not None:
             os.close(self._folder)
             self._folder = None
@@ -140,12 +136,6 @@ class Staging:
                 old = time.time() - os.fstat(folder).st_mtime > _ABANDONED
                 if old and path != self.path and try_lock(folder):
                     shutil.rmtree(path)
-
-    def _discard_unwritten(self) -> list[OSError]:
-        failures = self._writeback.failures()
-        for name in failures:
-            self.discard(name)
-        return list(failures.values())
 
     def _vanished(self) -> CachefsError:
         return CachefsError(f"Unfinished files were removed from {show(self.path)}; get again.")

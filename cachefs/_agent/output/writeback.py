@@ -2,6 +2,8 @@
 
 import os
 import threading
+from contextlib import suppress
+from pathlib import Path
 
 from cachefs._base.units import KIB, MIB
 
@@ -10,39 +12,53 @@ _FLUSH_EVERY = 8 * MIB
 
 
 class Writeback:
-    """Flushes in the background, one file at a time. For one thread."""
+    """Flushes a folder's files in the background, one at a time. For one thread."""
 
-    def __init__(self) -> None:
-        self._unflushed = 0
-        self._thread: threading.Thread | None = None
-        self._failures: dict[str, OSError] = {}
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._unflushed = folder, 0
+        self._idle = threading.Event()  # Python 3.11 cannot join a thread again after a Ctrl-C.
+        self._idle.set()
+        self._error: OSError | None = None
 
     def wrote(self, name: str, descriptor: int, offset: int, size: int) -> None:
+        self.require_sound()
         if size < _START_FROM:
             return
         # On pages that are still dirty this only starts the write, into the disk's own cache.
         os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_DONTNEED)
         self._unflushed += size
-        if self._unflushed >= _FLUSH_EVERY and not (self._thread and self._thread.is_alive()):
-            self._unflushed = 0
-            self._thread = threading.Thread(target=self._flush, args=(name, os.dup(descriptor)))
-            self._thread.start()
+        if self._unflushed >= _FLUSH_EVERY and self._idle.is_set():
+            idle = threading.Event()
+            threading.Thread(target=self._flush, args=(name, os.dup(descriptor), idle)).start()
+            self._unflushed, self._idle = 0, idle
 
-    def failures(self) -> dict[str, OSError]:
-        """By name, those since the last call, once the flush that is under way has ended.
+    def wait(self) -> None:
+        self._idle.wait()
 
-        Linux reports a failed write to one flush only, so a later one would seem to succeed.
-        """
-        if self._thread:
-            self._thread.join()
-        failures, self._failures = self._failures, {}
-        return failures
+    def require_sound(self) -> None:
+        """Raise the error of any flush that has failed. Its file has been removed."""
+        if self._error:
+            raise self._error
 
-    def _flush(self, name: str, descriptor: int) -> None:
+    def _flush(self, name: str, descriptor: int, idle: threading.Event) -> None:
         try:
-            try:
-                os.fdatasync(descriptor)
-            finally:
-                os.close(descriptor)
+            flush_or_remove(descriptor, self._folder / name, data_only=True)
         except OSError as error:
-            self._failures[name] = error
+            self._error = error
+        finally:
+            with suppress(OSError):
+                os.close(descriptor)
+            idle.set()
+
+
+def flush_or_remove(descriptor: int, path: Path, *, data_only: bool = False) -> None:
+    """Linux reports a failed write only once, and goes on reading its bytes back from memory.
+
+    So a later `get` would find nothing wrong with the file, and give it its name.
+    """
+    try:
+        (os.fdatasync if data_only else os.fsync)(descriptor)
+    except OSError:
+        with suppress(OSError):
+            path.unlink()
+        raise
