@@ -2,7 +2,7 @@
 
 A program that reads through cachefs may fork its workers while our threads read ahead. SQLite keeps
 its account of file locks in memory, so a child that was forked during another thread's transaction
-would wait for ever for that transaction to end.
+would wait for ever for that transaction to end. The same goes for a module that is being loaded.
 """
 
 import os

@@ -260,3 +260,25 @@ assert os.waitstatus_to_exitcode(os.wait()[1]) == 10
 def test_a_child_inherits_no_lock_from_a_thread_that_is_changing_the_catalog(origin):
     command = [sys.executable, "-c", FORK_IN_A_TRANSACTION, origin.cache(3)]
     subprocess.run(command, check=True, timeout=PATIENCE)
+
+
+IMPORTS_THAT_A_FORK_COULD_CUT = """
+import sys, threading, fsspec
+from cachefs._base import forking
+
+def note(event, arguments):
+    ours = threading.current_thread() is not threading.main_thread()
+    if event == "import" and ours and threading.get_ident() not in forking._inside.values():
+        print(arguments[0])
+
+sys.addaudithook(note)
+with fsspec.filesystem("cachefs", cache_dir=sys.argv[1]).open("data/big") as file:
+    print(len(file.read()))
+"""
+
+
+def test_a_child_inherits_no_lock_from_a_thread_that_is_loading_a_module(origin):
+    """It would wait for ever as soon as it needed that module itself."""
+    command = [sys.executable, "-c", IMPORTS_THAT_A_FORK_COULD_CUT, origin.cache(1)]
+    result = subprocess.run(command, check=True, timeout=PATIENCE, capture_output=True, text=True)
+    assert result.stdout.split() == [str(3 * MIB)]

@@ -17,6 +17,7 @@ from cachefs._base.errors import (
     TryLaterError,
     UsageError,
 )
+from cachefs._base.forking import no_fork
 from cachefs._base.plugins import load_plugin
 from cachefs._base.progress import log
 from cachefs._base.ranges import Ranges
@@ -67,7 +68,8 @@ class Agent:
         self.identity = self.cache.identity()
         self.user = self.identity.user
         self.transport: Transport = load_plugin("transport", self.identity.transport)
-        self.link: Link = self.transport.link(self.identity, self.cache.folder)
+        with no_fork():  # It loads modules.
+            self.link: Link = self.transport.link(self.identity, self.cache.folder)
         self.neighbours = State(self.cache.folder)
         self.serving: Callable[[], Serving | None] = lambda: None
         """Set by `agent run`, whose requests tell the daemon about its service."""

@@ -8,6 +8,8 @@ import hashlib
 import os
 from typing import Annotated
 
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec import Meta, Struct
 
 from cachefs.toolkit import Bytes, NewerFormatError, dump, load
@@ -33,17 +35,12 @@ class Ticket(Struct, frozen=True, array_like=True):
 
 
 def seal(data: Bytes, *, direct: bool) -> tuple[bytes, Ticket]:
-    from cryptography.hazmat.primitives.ciphers.aead import AESGCM  # Many commands need no blob.
-
     key = os.urandom(16)
     sealed = AESGCM(key).encrypt(_NONCE, data, None)
     return sealed, Ticket(VERSION, key, hashlib.sha256(sealed).digest(), len(sealed), direct)
 
 
 def unseal(sealed: Bytes, ticket: Ticket) -> bytes:
-    from cryptography.exceptions import InvalidTag
-    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-
     problem = "A blob is not the one that the daemon sent; its bytes will be asked for again."
     if hashlib.sha256(sealed).digest() != ticket.digest:
         raise BlobLostError(problem)
