@@ -231,6 +231,22 @@ def test_each_neighbour_is_connected_to_once_and_before_the_daemon_has_answered(
     assert cost < LITTLE and log.count("A handshake.") == 5
 
 
+def test_damage_that_shows_at_the_first_look_at_the_layout_has_the_catalog_fetched_again(site):
+    script = """
+import cachefs_cli.main
+from cachefs._agent.requesting.intake import Intake
+
+def damaged(intake, pinned=Intake.pinned):
+    Intake.pinned = pinned
+    raise intake._agent.cache.catalog.damaged("a run is unreadable")
+
+Intake.pinned = damaged
+cachefs_cli.main.run()
+"""
+    get(site, program=[sys.executable, "-c", script])
+    site.until(lambda: site.is_proven("user1"), "the proofs")
+
+
 def test_a_neighbour_that_has_gone_without_a_word_is_done_without(site):
     site.hosts["user6"].drop("gone", "tcp dport 7434")
     try:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
-from cachefs._agent.neighbours.client import CREDIT, Line, Neighbour, RejectedError
+from cachefs._agent.neighbours.client import CREDIT, Line, Neighbour, Neighbourhood, RejectedError
 from cachefs._agent.neighbours.state import Patience, Verdict
 from cachefs._base.errors import CachefsError, FormatError
 from cachefs._base.progress import log
@@ -66,11 +66,29 @@ class Rates(NamedTuple):
         return cls(least, least / _SHARED_WITH, link)
 
 
-def call_all(
+def call_in_turn(
+    neighbourhood: Neighbourhood,
+    asks: Mapping[Neighbour, Callable[[Line], T]],
+    patience: Patience,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> dict[Neighbour, T]:
+    """Like `_call_all`. Whoever held up the calls before these is not waited for a second time."""
+    state, turns = neighbourhood.state, neighbourhood.turns
+    if queued := not turns.acquire(blocking=False):
+        turns.acquire()
+    try:
+        verdicts = state.verdicts() if queued else {}
+        asks = {it: asks[it] for it in asks if patience.admits(verdicts.get(it.at.name))}
+        return _call_all(asks, Rates.of(state.membership(), patience), patience, meanwhile)
+    finally:
+        turns.release()
+
+
+def _call_all(
     asks: Mapping[Neighbour, Callable[[Line], T]],
     rates: Rates,
     patience: Patience,
-    meanwhile: Callable[[], None] = lambda: None,
+    meanwhile: Callable[[], None],
 ) -> dict[Neighbour, T]:
     """The answers of those that gave one in time. The others are judged, and so avoided.
 

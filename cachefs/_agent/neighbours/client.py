@@ -303,6 +303,11 @@ class Neighbourhood:
         """False only if that is known without a search."""
         return not self.state.is_served or bool(self.state.seen())
 
+    @property
+    def is_untried(self) -> bool:
+        """Whether this process has yet to call any."""
+        return not self._known
+
     def usable(self, patience: Patience = Patience.NONE) -> list[Neighbour]:
         """Those that are not avoided."""
         if not (membership := self.state.membership()):

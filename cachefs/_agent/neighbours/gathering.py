@@ -14,7 +14,7 @@ from functools import partial
 from typing import NamedTuple
 
 from cachefs._agent.neighbours import wire
-from cachefs._agent.neighbours.calls import Rates, call_all
+from cachefs._agent.neighbours.calls import Rates, call_in_turn
 from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
 from cachefs._agent.neighbours.drafts import Dispute, Draft, clipped
 from cachefs._agent.neighbours.offering import Sources
@@ -271,8 +271,7 @@ class Gathering:
             with closing(self._sources()) as sources:
                 own.extend(sources.portions(ranges))
 
-        with self._neighbourhood.turns:
-            answers = call_all(asks, self._rates(), self._patience, look_here)
+        answers = call_in_turn(self._neighbourhood, asks, self._patience, look_here)
         self._dropped |= asks.keys() - answers.keys()
         # One of each user, or a false one could hold up every step under another name.
         by_user = {it.user: it for it in sorted(answers, key=str)}
@@ -288,12 +287,10 @@ class Gathering:
             if isinstance(giver, Neighbour)
         }
         calls: _Calls = Future()
-        rates = self._rates()
 
         def call() -> None:
             try:
-                with self._neighbourhood.turns:
-                    calls.set_result(call_all(asks, rates, self._patience))
+                calls.set_result(call_in_turn(self._neighbourhood, asks, self._patience))
             except Exception as error:
                 calls.set_exception(error)
 

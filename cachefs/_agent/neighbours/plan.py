@@ -45,7 +45,7 @@ def plan(
 ) -> Plan[Giver]:
     """Take all that `local` givers have, and spread the remainder evenly over the others.
 
-    More than `enough` of those give at one address only if fewer would leave something lacking.
+    More than `enough` of those give at one address only if each has a row that the others lack.
     Each run costs both ends a look-up, so those of a few rows are as long as a server allows.
     """
     offered = [(giver, it.rows, it.ranges & ranges) for giver in offers for it in offers[giver]]

@@ -75,17 +75,18 @@ class Supply:
             self._neighbourhood.origin_missed_at = time.monotonic()
 
     def prepare(self) -> None:
-        """A turn is likely to come, so connect meanwhile. Call `close` in the end.
+        """A turn is likely, so make this process's first connections. Call `close` in the end.
 
         Only beside `agent run`, which has found and timed them: a busy process would time them ill.
         """
-        if self.due and self._state.is_served:
+        if self.due and self._state.is_served and self._neighbourhood.is_untried:
             from cachefs._agent.neighbours.connecting import Connecting
 
             self._connecting = Connecting(self._neighbourhood)
 
     def close(self) -> None:
-        self._await_connections()
+        if self._connecting:
+            self._connecting.close()
 
     def covered(self, ranges: Ranges) -> Ranges:
         """Those of some addresses that could be taken now."""
@@ -165,12 +166,9 @@ class Supply:
     def _new_gathering(self, patience: Patience = Patience.NONE) -> "Gathering":
         from cachefs._agent.neighbours.gathering import Gathering
 
-        self._await_connections()
-        return Gathering(self._neighbourhood, self._cache, self._user, patience)
-
-    def _await_connections(self) -> None:
         if self._connecting:
             self._connecting.finish()
+        return Gathering(self._neighbourhood, self._cache, self._user, patience)
 
     def _count(self, gathering: "Gathering") -> None:
         """Not at every step of a turn, since replacing the file waits for a busy disk."""

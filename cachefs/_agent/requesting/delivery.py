@@ -125,8 +125,6 @@ class Delivery:
         unread = self._queued
         self.resolve()
         try:
-            if assembly.paths and self._neighbours.enabled and self._lacking(certain=True):
-                self._neighbours.prepare()
             while fruitless < _GIVE_UP_AFTER:
                 if assembly.gone:
                     self._intake.begin()
@@ -151,8 +149,8 @@ class Delivery:
                 if fruitless >= _PLAIN_AFTER and not cause:
                     self._intake.plain = EVERYTHING
         finally:
-            self._intake.close()
             self._neighbours.close()
+            self._intake.close()
         if cause:
             raise CachefsError(
                 f"The daemon keeps dropping this request ({cause.rstrip('.')}); its log says why, "
@@ -259,7 +257,10 @@ class Delivery:
             self._intake.begin()
             self._intake.absorb(neighbours.take(assembly.missing, patience))
 
-        if (assembly.confirmed or not assembly.paths) and neighbours.due:
+        if assembly.paths and not assembly.confirmed:
+            if self._lacking(certain=True):
+                neighbours.prepare()
+        elif neighbours.due:
             take()
         if assembly.missing and not assembly.gone and not agent.link.daemon_is_up():
             neighbours.note_origin_away()
