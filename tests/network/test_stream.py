@@ -14,7 +14,8 @@ import pytest
 
 from cachefs._protocol.messages import Accepted, Done, new_name
 from cachefs.testing._bench import Bench, eventually, fetch, notices
-from cachefs.transport import Request, UnreachableError, encode_request
+from cachefs.transport import Pace, Request, UnreachableError, encode_request
+from cachefs_plugins.transports._https.channel import Use
 from cachefs_plugins.transports._https.tcp import Fates, TcpCounters
 from cachefs_plugins.transports.http import HttpTransport
 from cachefs_plugins.transports.http.proxy import Proxy
@@ -249,3 +250,25 @@ def test_the_link_is_booked_for_the_acknowledgements_of_what_an_agent_says(bench
     for _ in range(50):
         link.revise(asked, None)
     eventually(lambda: bench.desk.pacer.backlog() > 25, "the bookings")
+
+
+@pytest.mark.parametrize(
+    ("crowd", "reader", "use"),
+    [(0, False, Use.WAITING), (0, True, Use.RECEIVING), (1, False, Use.RECEIVING)],
+)
+def test_a_get_that_takes_turns_in_a_crowd_stops_pinging_between_them(
+    bench, monkeypatch, crowd, reader, use
+):
+    """Here a crowd is more than no request, or more than this one."""
+    monkeypatch.setattr("cachefs_plugins.transports._https.stream._CROWD", crowd)
+    monkeypatch.setattr("cachefs_plugins.transports._https.streaming._JUST_HEARD", -1)
+    link = bench.link("ana")
+    asked = bench.ask(link, "ana", Request(id=new_name(), direct=True))
+    for number in range(2):
+        bench.send(b"blob", {"ana": asked}, direct=True)
+        assert fetch(link, asked, number) == b"blob"
+    assert link.poll(asked, 2, 0) == []
+    if reader:
+        link.revise(asked, Pace())
+    assert link.control().is_answered()
+    assert link.control().use() is use

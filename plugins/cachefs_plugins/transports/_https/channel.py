@@ -152,7 +152,7 @@ class Channel:
             if not piece:
                 raise _BrokenError("it hung up")
             self.moved_at = time.monotonic()
-            self._liveness.heard(_now(), news=piece != _PONG)
+            self._liveness.heard(_now(), news=piece not in _PONGS)
             self._parse(memoryview(bytes(self._partial) + piece if self._partial else piece))
         return True
 
@@ -212,4 +212,4 @@ class Channel:
             return None
 
 
-_PONG = frames.frame(frames.Reply(0))
+_PONGS = frames.frame(frames.PONG), frames.frame(frames.PONG_IN_A_CROWD)

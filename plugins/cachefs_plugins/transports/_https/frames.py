@@ -96,6 +96,10 @@ class Reply(Struct, frozen=True, array_like=True, tag=2):
     body: bytes = b""
 
 
+PONG, PONG_IN_A_CROWD = Reply(0), Reply(0, 202)
+"""The answers to a `Ping`. After the second, a long wait for the next blob is to be expected."""
+
+
 class Item(Struct, frozen=True, array_like=True, tag=3):
     """Data frames follow with one notice, and then with its blob if that is direct."""
 

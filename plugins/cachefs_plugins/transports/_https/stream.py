@@ -18,6 +18,8 @@ from cachefs_plugins.transports._https.server import BODY_PATIENCE
 from cachefs_plugins.transports._https.tcp import TcpCounters
 
 _FAREWELL = 5.0
+_CROWD = 64
+"""So many requests take turns in the rounds, and their pings between those would cost the most."""
 
 
 def usual_delay(round_trip: float) -> float:
@@ -73,6 +75,8 @@ class _Stream:
         self._next: dict[Mailbox, int] = {}
         """For each request that is listened to, the number of the next notice to push."""
         self._changed = asyncio.Event()
+        self._has_reader = False
+        """Such an agent must notice a dead path quickly, even in a crowd."""
 
     @property
     def _round_trip(self) -> float:
@@ -158,6 +162,7 @@ class _Stream:
                     answer = self._calls.ask(mailbox, record.topic, record.blob, record.body)
                     self._send(frames.Reply(record.call, body=answer), mailbox.placement)
                 case frames.Revise():
+                    self._has_reader = True
                     self._shared.desk.revise(caller.user, record.request, record.pace)
                 case frames.Ping():
                     self._keep_alive()
@@ -188,7 +193,11 @@ class _Stream:
         for mailbox in listened:
             mailbox.touch(self._writer.transport)
             self._calls.confirm(mailbox, mailbox.confirmed)
-        self._send(frames.Reply(0), bool(listened) and all(m.placement for m in listened))
+        under_way = sum(mailbox.confirmed > 1 for mailbox in self._calls.mailboxes)
+        pong = (
+            frames.PONG_IN_A_CROWD if under_way > _CROWD and not self._has_reader else frames.PONG
+        )
+        self._send(pong, bool(listened) and all(m.placement for m in listened))
 
     async def _push(self) -> None:
         while True:

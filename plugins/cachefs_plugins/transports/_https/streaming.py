@@ -68,6 +68,8 @@ class StreamingControl(Control):
         self._arrival: _Arrival | None = None
         self._called_at = time.monotonic()
         self._submit_took = float("inf")
+        self._pong = frames.PONG
+        """The daemon's latest since the last request began."""
 
     def attach(self, connection: ssl.SSLSocket) -> None:
         """Take over a new connection, and ask on it for the rest of every open request."""
@@ -117,6 +119,7 @@ class StreamingControl(Control):
         began = time.monotonic()
         with self._changed:
             call, answer = self._new_call()
+            self._pong = frames.PONG
             records: list[frames.Upstream] = [frames.Submit(call, body)]
             if listen:
                 self._inboxes[request_id] = _Inbox()
@@ -245,12 +248,15 @@ class StreamingControl(Control):
             if not self._answers and time.monotonic() > self._called_at + _STUCK_AFTER:
                 return Use.IDLE
             flowing = any(inbox.flowing for inbox in self._inboxes.values())
-            if flowing or self._answers or self._arrival or self._medium is None:
+            due = flowing and self._pong != frames.PONG_IN_A_CROWD
+            if due or self._answers or self._arrival or self._medium is None:
                 return Use.RECEIVING
             return Use.WAITING if self._inboxes else Use.IDLE
 
     def on_record(self, record: frames.Downstream) -> None:
         with self._changed:
+            if isinstance(record, frames.Reply) and not record.call:
+                self._pong = record
             match record:
                 case frames.Welcome():
                     self._medium = record.medium
