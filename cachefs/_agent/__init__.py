@@ -8,5 +8,6 @@
     web/         serves `reading` over HTTP
     caching/     fills, verifies and mends the cache
 
-Threads. Only `neighbours`, `reading`, `mount` and `web` start any, besides a transport's link.
+Threads. Only `neighbours`, `output`, `reading`, `mount` and `web` start any, besides a transport's
+link.
 """

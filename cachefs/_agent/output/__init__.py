@@ -15,9 +15,10 @@ A `get` goes through these parts, from its `arguments` to a `result`:
     limits      what its disk cannot hold
     reuse       which lacking blocks it has under other names
     deletion    `--delete`, and its safeguards
-    staging     unfinished files
+    staging     unfinished files; `writeback` flushes large ones while they arrive
     installer   gives whole files their names, and notes `problems`
     tree        all access to the output folder; it follows no link, and checks each `spelling`
 
-No thread is started here. A job's lock keeps two processes from running the same `get` at once.
+Only `writeback` starts threads, one at a time.
+A job's lock keeps two processes from running the same `get` at once.
 """
