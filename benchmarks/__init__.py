@@ -1,5 +1,6 @@
 """`make bench`: each module measures some figures beside their baselines, in the same run.
 
+    bill                all bytes of nights and days beside rsync's, on `content` with `billing`
     link, long_link     the wait on a limited link, and behind a long wire
     neighbours          what a site's caches together spare the link
     coding, thirty      the speed of coding, and the paper's headline on real bytes

@@ -1,7 +1,8 @@
-"""python -m benchmarks [PART...]: run all parts or some, on an otherwise idle machine.
+"""python -m benchmarks [--print] [PART...]: run all parts or some, on an otherwise idle machine.
 
 Each part's rows in docs/performance.md are rewritten as it ends, and all other rows are kept.
 `PART:CHOICE` runs some of a part that offers a choice, and rewrites only the rows that it measures.
+With `--print`, or with the choice `small`, the rows are only printed.
 """
 
 import importlib
@@ -18,6 +19,7 @@ from benchmarks.report import Page, Row
 from support.network import unavailable
 
 PARTS = {
+    "bill": ("network", "rsync", "npm"),
     "link": ("network", "rsync", "uftp"),
     "long_link": ("network", "rsync"),
     "neighbours": ("network", "rsync"),
@@ -41,7 +43,9 @@ PARTS = {
 _MOST_STOLEN = 0.03
 
 
-def main(names: list[str]) -> None:
+def main(arguments: list[str]) -> None:
+    names = [name for name in arguments if name != "--print"] or list(PARTS)
+    is_small = any("small" in name.partition(":")[2].split(",") for name in names)
     parts = [name.partition(":")[0] for name in names]
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"There is no benchmark {min(unknown)}; choose from {', '.join(PARTS)}.")
@@ -49,12 +53,13 @@ def main(names: list[str]) -> None:
         able = " ".join(name for name in PARTS if not _lacking(name))
         reasons = "; ".join(f"{name}: {why}" for name, why in unable.items())
         sys.exit(f"Cannot run {reasons}. `python -m benchmarks {able}` works.")
-    page = Page(ROOT / "docs/performance.md", order=list(PARTS))
+    only_print = is_small or "--print" in arguments
+    page = None if only_print else Page(ROOT / "docs/performance.md", order=list(PARTS))
     if crashed := [name for name in names if not run_part(name, _loader(name), page)]:
-        sys.exit(f"These parts crashed: {' '.join(crashed)}. The others' figures are written.")
+        sys.exit(f"These parts crashed: {' '.join(crashed)}.")
 
 
-def run_part(name: str, measure: Callable[[Path], Iterable[Figure]], page: Page) -> bool:
+def run_part(name: str, measure: Callable[[Path], Iterable[Figure]], page: Page | None) -> bool:
     """Return whether it ran to its end. If not, its rows so far are written, and one to say so."""
     name, _, choice = name.partition(":")
     rows, finished, before = [], True, processor_ticks()
@@ -70,7 +75,8 @@ def run_part(name: str, measure: Callable[[Path], Iterable[Figure]], page: Page)
     stolen, total = (now - then for now, then in zip(processor_ticks(), before, strict=True))
     if stolen > _MOST_STOLEN * total:
         print(f"A hypervisor took {stolen / total:.0%} of the cores; run {name} again later.")
-    page.rewrite(name, rows, whole=not choice)
+    if page:
+        page.rewrite(name, rows, whole=not choice)
     return finished
 
 
@@ -91,4 +97,4 @@ def _lacking(name: str) -> str | None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(PARTS))
+    main(sys.argv[1:])

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from support.deployment import Deployment
-from support.network import listens
+from support.network import Host, listens
 
 _PORT = 8730
 
@@ -22,9 +22,9 @@ def background(stack: ExitStack, *command: object) -> "subprocess.Popen[bytes]":
 
 
 @contextmanager
-def rsync_daemon(site: Deployment) -> Iterator[str]:
-    """Serve the library at the origin, and give its URL."""
-    origin, config = site.network.origin, site.folder / "rsyncd.conf"
+def rsync_daemon(site: Deployment, origin: Host | None = None) -> Iterator[str]:
+    """Serve the library at the site's origin or on another host, and give its URL."""
+    origin, config = origin or site.network.origin, site.folder / "rsyncd.conf"
     config.write_text(f"[library]\npath = {site.library}\nuid = 0\ngid = 0\nreverse lookup = no\n")
     with ExitStack() as stack:
         serving = "--daemon", "--no-detach", f"--port={_PORT}", f"--config={config}"

@@ -191,6 +191,19 @@ class Network(ExitStack):
     def received(self):
         return self._counters()[0]
 
+    def carried(self):
+        """Bytes through the origin's port in both directions."""
+        return self.sent() + self.received()
+
+    def headers(self):
+        """The part of `carried` that is packet headers: 66 bytes for TCP, and 42 for the rest."""
+        port, loopback = self._counters(), self._counters("lo")
+        with self.origin.entered():
+            lines = Path("/proc/thread-self/net/snmp").read_text().splitlines()
+        tcp = dict(zip(*(line.split() for line in lines if line.startswith("Tcp:")), strict=True))
+        segments = sum(int(tcp[name]) for name in ("InSegs", "OutSegs", "RetransSegs"))
+        return 42 * (port[1] + port[9]) + 24 * (segments - loopback[1] - loopback[9])
+
     @contextmanager
     def partitioned(self, hosts):
         """Silently drop everything between the origin and `hosts`."""
@@ -204,10 +217,10 @@ class Network(ExitStack):
             for host in (*hosts, self.origin):
                 host.mend("partition")
 
-    def _counters(self):
+    def _counters(self, interface="eth0"):
         with self.origin.entered():
             lines = Path("/proc/thread-self/net/dev").read_text().splitlines()
-        (line,) = (line for line in lines if line.strip().startswith("eth0:"))
+        (line,) = (line for line in lines if line.strip().startswith(f"{interface}:"))
         return [int(field) for field in line.partition(":")[2].split()]
 
     def _namespace(self, label, address):
