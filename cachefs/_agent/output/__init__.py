@@ -13,7 +13,7 @@ A `get` goes through these parts, from its `arguments` to a `result`:
     folder      `Output`, the survey that a delivery fills, which joins the parts below
     comparison  what the output lacks
     limits      what its disk cannot hold
-    reuse       which lacking blocks it has under other names
+    old_copies  the source of the lacking bytes that it has in other files
     deletion    what `--delete` removes; `protection` says what it never does
     guards      when a whole `--delete` is refused; `notes` keep that so for the next run
     staging     unfinished files; `writeback` flushes large ones while they arrive

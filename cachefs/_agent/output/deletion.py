@@ -15,8 +15,8 @@ from msgspec.structs import replace
 
 from cachefs._agent.output.guards import MANY_FILES, MOUNT_OR_CONFIRM, Guards, with_foreign
 from cachefs._agent.output.notes import Note, NoteFile, sample
+from cachefs._agent.output.old_copies import OldCopies
 from cachefs._agent.output.problems import UnwritableError, WrongOutputError, stops_everything
-from cachefs._agent.output.reuse import Donors
 from cachefs._agent.output.spelling import unicode_forms
 from cachefs._agent.output.survey import Survey
 from cachefs._agent.output.tree import Found, Tree
@@ -61,8 +61,8 @@ class Deletion:
 class DeletionPlanner:
     """Makes one `Deletion`. It keeps the output's note up to date, and changes nothing else."""
 
-    def __init__(self, survey: Survey, tree: Tree, donors: Donors, notes: NoteFile) -> None:
-        self._survey, self._tree, self._donors, self._notes = survey, tree, donors, notes
+    def __init__(self, survey: Survey, tree: Tree, copies: OldCopies, notes: NoteFile) -> None:
+        self._survey, self._tree, self._copies, self._notes = survey, tree, copies, notes
         self._tops = set(survey.top_folders())
         self._deletion = Deletion()
         self._files_staying = 0
@@ -184,7 +184,7 @@ class DeletionPlanner:
 
         def is_renamed(path: bytes, status: os.stat_result) -> bool:
             digests = self._digests.get(status.st_size) if stat.S_ISREG(status.st_mode) else None
-            return digests is not None and self._donors.digest(path) in digests
+            return digests is not None and self._copies.digest(path) in digests
 
         return [(p, s) for p, s in found if not (stat.S_ISDIR(s.st_mode) or is_renamed(p, s))]
 

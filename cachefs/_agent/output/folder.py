@@ -1,11 +1,9 @@
 """A delivery into a folder. A file gets its name only when it is whole, checked and flushed.
 
-`examine` compares the folder with the catalog and settles where each lacking byte is to come from:
-it is zero, it is staged already, a file in the output has it, or else it is `missing`. Of identical
-files only one is put together, and the others, its *twins*, are copied from it.
-
-`begin` copies what the output has, and only then deletes or replaces anything. `finish` makes the
-links and folders.
+`examine` compares the folder with the catalog: a byte is `missing` unless it is zero or is staged
+already. Of identical files only one is put together, and the others, its *twins*, are copied from
+it. Nothing is deleted or replaced between `begin` and `make_way`, while old copies give their
+bytes. `finish` makes the links and folders.
 """
 
 import errno
@@ -23,9 +21,9 @@ from cachefs._agent.output.guards import note_delivered, note_foreign
 from cachefs._agent.output.installer import Installer
 from cachefs._agent.output.limits import Limits
 from cachefs._agent.output.notes import NoteFile
+from cachefs._agent.output.old_copies import OldCopies
 from cachefs._agent.output.problems import TOO_LARGE, UnwritableError, not_written
 from cachefs._agent.output.result import GetResult
-from cachefs._agent.output.reuse import Donors
 from cachefs._agent.output.staging import Staging, staged_name
 from cachefs._agent.output.survey import Survey
 from cachefs._agent.output.tree import Tree
@@ -43,7 +41,7 @@ _NOT_INTACT = "did not arrive intact; run `cachefs doctor`, then get it again"
 class Output(Survey):
     """Works out what an output folder lacks, and puts it together in staging."""
 
-    copies = True
+    old_copies: OldCopies
 
     def __init__(self, arguments: GetArguments, root: Path, job: str, cache: Path) -> None:
         super().__init__(arguments)
@@ -51,16 +49,15 @@ class Output(Survey):
         self._tree = Tree(root, job, self.in_library, arguments.protect)
         self._staging, self._notes = Staging(root, job), NoteFile(cache, root)
         self._comparison = Comparison(self._tree, self.hashes_of, delete=arguments.delete)
-        self._donors = Donors(self._tree, self.hashes_of)
+        self.old_copies = OldCopies(self._tree, self.hashes_of)
         self._limits = Limits(self._staging)
         self._installer = Installer(self._tree, self._staging)
         self._difference = Difference()
         self._twins: dict[int, list[Entry]] = {}
         """The other files with the content of each of `_files`, by its address."""
         self._empty: list[Entry] = []
-        self._offers: dict[int, list[bytes]] = {}
-        """The donors of each of `_files`, by its address, until `begin` has copied from them."""
-        self._offered = NOTHING
+        self._deletion: Deletion | None = None
+        """It is set from `begin` until `make_way`."""
         self._too_large = NOTHING
         """Files that the disk turned down only as they were written."""
         self._deleted: list[bytes] = []
@@ -69,7 +66,7 @@ class Output(Survey):
     def examine(self) -> None:
         self._installer.install()
         earlier = list(self._unfinished())
-        begun = ranges_of(earlier) - self.missing - self._offered
+        begun = ranges_of(earlier) - self.missing
         undone = (entry for entry in self.deliverable() if not self._installer.has_done(entry))
         self._difference = self._comparison.compare(undone)
         self._choose_files(filter(self._fits, self._difference.lacking))
@@ -82,8 +79,7 @@ class Output(Survey):
             if staged and staged_name(entry) in staged and not begun.clip(entry.address, entry.end):
                 had += self._staged_blocks(entry)
         self.missing = ranges_of(self._files) - begun - Ranges(had)
-        self._find_offers()
-        self.missing -= self._offered
+        self.old_copies.find([entry for entry, _ in self.incomplete()], self.top_folders())
         settled = (entry for entry in self.resolution.selected if not entry.unhashed)
         self.have = ranges_of(settled) - self.missing
 
@@ -93,9 +89,16 @@ class Output(Survey):
             return
         self._tree.root.mkdir(parents=True, exist_ok=True)
         if deleting:
-            planner = DeletionPlanner(self, self._tree, self._donors, self._notes)
+            planner = DeletionPlanner(self, self._tree, self.old_copies, self._notes)
             deletion = planner.plan(self._difference.in_the_way)
-        self._take_offers(dict(deletion.doomed))
+        self._deletion = deletion
+        self._move(path for path, status in deletion.doomed if _is_ours(status))
+        require_space(self._tree.root, self.old_copies.held(self.missing).size)
+
+    def make_way(self) -> None:
+        if (deletion := self._deletion) is None:
+            return
+        self._deletion = None
         self._deleted += deletion.carry_out(self._tree)
         if self.confirmed:
             self._not_deleted, self._difference.in_the_way = deletion.problems, []
@@ -197,58 +200,18 @@ class Output(Survey):
         os.ftruncate(file, 0)
         return []
 
-    def _find_offers(self) -> None:
-        self._offers, self._offered = {}, NOTHING
-        if not (self.missing and self._tree.has_anything()):
-            return
-        files = [entry for entry in self._files if self.missing.clip(entry.address, entry.end)]
-        self._offers = self._donors.find(files, self.top_folders())
-        self._offered = self.missing & Ranges(
-            (low, high)
-            for entry in files
-            for donor in self._offers.get(entry.address, ())
-            for low, high, _ in self._donors.blocks(donor, entry)
-        )
-
-    def _take_offers(self, doomed: dict[bytes, os.stat_result]) -> None:
-        """Stage what the donors have. A copy that is to be deleted anyway is moved instead."""
-        moves: list[Entry] = []
-        copies: list[Entry] = []
-        for entry in self._files if self._offers else ():
-            if donors := self._offers.get(entry.address):
-                whole = self._donors.is_copy(donors[0], entry) and _is_ours(doomed.get(donors[0]))
-                (moves if whole else copies).append(entry)
-        require_space(self._tree.root, (self._offered & ranges_of(copies)).size)
-        taken = [block for entry in copies for block in self._copy(entry)]
-        taken += [block for entry in moves for block in self._move(entry)]
-        self.missing |= self._offered - Ranges(taken)
-        self.have -= self.missing
-        self._offers, self._offered = {}, NOTHING
-
-    def _copy(self, entry: Entry) -> Iterator[tuple[int, int]]:
-        """Yield the blocks that were staged."""
-        copied = set()
-        for donor in self._offers[entry.address]:
-            for low, high, offset in self._donors.blocks(donor, entry):
-                if low in copied or not self._offered.clip(low, high):
-                    continue
-                if self._is_right(entry, low, data := self._donors.read(donor, offset, high - low)):
-                    self._store(entry, low - entry.address, memoryview(data))
-                    copied.add(low)
-                    yield low, high
-                else:
-                    self._donors.distrust(donor)
-
-    def _move(self, entry: Entry) -> Iterable[tuple[int, int]]:
-        """Return the blocks that were staged."""
-        donor, name = self._offers[entry.address][0], staged_name(entry)
-        if name not in self._staging.begun:
+    def _move(self, doomed: Iterable[bytes]) -> None:
+        """Stage the exact copies that are to be deleted anyway, which needs no room."""
+        had = []
+        for donor in filter(self.old_copies.exact.__contains__, doomed):
+            if (name := staged_name(entry := self.old_copies.exact[donor])) in self._staging.begun:
+                continue
             with suppress(OSError):  # It is on another disk, or has gone.
                 self._tree.take(donor, name, self._staging.folder)
-            if self._staging.has(name):
-                self._donors.distrust(donor)
-                return self._staged_blocks(entry)
-        return self._copy(entry)
+                self.old_copies.moved[donor] = os.fsencode(f"{self._staging.path.name}/{name}")
+            had += self._staged_blocks(entry) if donor in self.old_copies.moved else []
+        self.missing -= Ranges(had)
+        self.have |= Ranges(had)
 
     def _zeros(self, entry: Entry) -> int:
         return sum(high - low for low, high in self._zero_blocks(entry, entry.address, entry.end))
@@ -273,7 +236,7 @@ class Output(Survey):
         return read_at(self._staging.descriptor(staged_name(entry)), size, offset)
 
     def _complete(self, entry: Entry) -> None:
-        if entry.size and entry.address in self._too_large:
+        if self._deletion or (entry.size and entry.address in self._too_large):
             return
         twins = self._twins.get(entry.address, []) if entry.size else []
         holes = self._zero_blocks(entry, entry.address, entry.end) if twins else []
@@ -290,8 +253,6 @@ class Output(Survey):
             self._installer.give_up(refused, TOO_LARGE)
 
 
-def _is_ours(status: os.stat_result | None) -> bool:
+def _is_ours(status: os.stat_result) -> bool:
     """Whether a file can get another mode and time, without that showing under another name."""
-    if status is None or not stat.S_ISREG(status.st_mode):
-        return False
-    return status.st_nlink == 1 and is_ours(status)
+    return stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and is_ours(status)

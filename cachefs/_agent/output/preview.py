@@ -13,9 +13,9 @@ from cachefs._agent.output.comparison import Comparison
 from cachefs._agent.output.deletion import Deletion, DeletionPlanner
 from cachefs._agent.output.get import OFFLINE
 from cachefs._agent.output.notes import NoteFile
+from cachefs._agent.output.old_copies import OldCopies
 from cachefs._agent.output.problems import WrongOutputError, not_written
 from cachefs._agent.output.result import GetResult
-from cachefs._agent.output.reuse import Donors
 from cachefs._agent.output.survey import Survey
 from cachefs._agent.output.tree import Tree
 from cachefs._agent.requesting.agent import Agent
@@ -36,7 +36,7 @@ def preview(agent: Agent, arguments: GetArguments, output: Path) -> GetResult:
         deletion = Deletion()
         if arguments.delete:
             notes = NoteFile(agent.cache.folder, output, dry_run=True)
-            planner = DeletionPlanner(survey, tree, Donors(tree, survey.hashes_of), notes)
+            planner = DeletionPlanner(survey, tree, OldCopies(tree, survey.hashes_of), notes)
             try:
                 deletion = planner.plan(difference.in_the_way)
             except WrongOutputError as refusal:

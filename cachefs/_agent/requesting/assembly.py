@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import NamedTuple
 
+from cachefs._agent.sources.source import LocalSource
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.records import Bytes
 from cachefs._planning.delivery.pace import Pace
@@ -24,8 +25,8 @@ class WholeBlock(NamedTuple):
 class Assembly(ABC):
     """Where a delivery goes. Bytes count as had only once their whole block has been checked."""
 
-    copies = False
-    """Whether it may turn out to hold, under other addresses, bytes that are new in the catalog."""
+    old_copies: LocalSource | None = None
+    """What its destination holds already, which may serve versions that are still unknown."""
     takes_recent = True
     """Whether the sources beside the cache's segments may supply it."""
     is_catalog_only = False
@@ -59,6 +60,9 @@ class Assembly(ABC):
 
     def begin(self) -> None:  # noqa: B027 - optional
         """The daemon has confirmed the catalog, and bytes are about to come."""
+
+    def make_way(self) -> None:  # noqa: B027 - optional
+        """Its `old_copies` have given what they have, and may now be replaced."""
 
     @property
     def needs_daemon(self) -> bool:

@@ -1,6 +1,6 @@
 """An assembly as a want: what to ask the daemon for, and when a request has outlived its use.
 
-An assembly that `copies` may hold most of a version that it has not heard of yet. So its first
+An assembly with `old_copies` may hold most of a version that it has not heard of yet. So its first
 request asks for no more than is known to be missing; if that is nothing, it is an enquiry.
 
 Sources give their bytes as soon as the versions are certain: at once for what is asked for by
@@ -142,7 +142,7 @@ class Delivery(Want):
 
     @property
     def may_enquire(self) -> bool:
-        return self._assembly.copies and self._stage is Stage.NEW
+        return bool(self._assembly.old_copies) and self._stage is Stage.NEW
 
     def resolve(self) -> None:
         try:
@@ -176,9 +176,9 @@ class Delivery(Want):
     def ask(self, *, daemon_stays: bool) -> Request:
         agent, assembly, intake = self._agent, self._assembly, self._intake
         detached = self.goal is Goal.QUEUED or bool(self._queued)
-        have, retry = assembly.have, self._stage is Stage.ASKED
+        have, retry = assembly.have | intake.copied, self._stage is Stage.ASKED
         if self.may_enquire and daemon_stays and not detached and agent.cache.catalog.serial:
-            have = EVERYTHING if assembly.needs_daemon else ~assembly.missing
+            have = EVERYTHING if assembly.needs_daemon else ~assembly.missing | intake.copied
         if not retry:
             have -= intake.taken
         request = agent.request(
@@ -192,13 +192,13 @@ class Delivery(Want):
             direct=assembly.is_catalog_only,
             detached=detached,
             retry=retry,
-            copies=assembly.copies,
+            copies=bool(assembly.old_copies),
             nearby=self._nearby(have, detached=detached),
             kept=intake.promise(later=detached) - have,
             rests=[] if detached else intake.neighbours.rests,
         )
         if not retry:
-            is_enquiry = assembly.copies and have == EVERYTHING
+            is_enquiry = assembly.old_copies and have == EVERYTHING
             self._stage = Stage.ENQUIRED if is_enquiry else Stage.ASKED
         self._asked[request.id] = digest_of_paths(request.paths)
         if self._job:
@@ -222,7 +222,8 @@ class Delivery(Want):
             self.hold = 0.0
         # A daemon ignores what a request from another catalog says that it has.
         misjudged = is_first and request and request.epoch != self._agent.cache.catalog.epoch
-        return Next.LEAVE_IF_UP if misjudged and assembly.have and assembly.missing else Next.FOLLOW
+        has_some = assembly.have or self._intake.copied
+        return Next.LEAVE_IF_UP if misjudged and has_some and assembly.missing else Next.FOLLOW
 
     def review(self) -> Next:
         is_over = self._brings_nothing or not self._assembly.missing

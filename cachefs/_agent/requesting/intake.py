@@ -23,7 +23,7 @@ from cachefs._store.shares import contradicted
 class Intake:
     """Every byte of one delivery passes through here: from a source, or from a blob.
 
-    A source that fails to give what it held, or gives it wrong, is not asked for that again. What
+    No source is asked twice for an address, so one that fails or is wrong is passed over. What
     came out wrong is asked of the origin plain, which shows any segment that is at fault.
     """
 
@@ -31,7 +31,7 @@ class Intake:
         self._cache, self._user, self._assembly, self._progress = cache, user, assembly, progress
         self.neighbours, self._keeping = Turns(cache, user), Keeping(cache, user, assembly)
         self._sources: list[LocalSource] = []
-        self._failed: dict[LocalSource, Ranges] = {}
+        self._tried: dict[LocalSource, Ranges] = {}
         self._kept = NOTHING
         """What the sources after the segments have given."""
         self.disputed = NOTHING
@@ -45,7 +45,7 @@ class Intake:
         for source in self._sources:
             source.close()
         self._sources = local_sources(self._cache, self._user, self._keeping.source)
-        self._failed = dict.fromkeys(self._sources, NOTHING)
+        self._tried = {}
 
     def follow_room(self) -> None:
         """Call it after `follow_layout`, once the catalog is no longer locked."""
@@ -60,16 +60,22 @@ class Intake:
         """All that has come without the link."""
         return self._keeping.placed | self._kept | self.neighbours.taken
 
+    @property
+    def copied(self) -> Ranges:
+        """What old copies are yet to give. The user has it already, so it is not asked for."""
+        copies = self._assembly.old_copies
+        return self._held(copies, self._assembly.missing) if copies else NOTHING
+
     def lacking(self, *, certain: bool) -> Ranges:
         """What this machine cannot give. Only segments count unless the versions are `certain`."""
-        left = self._assembly.missing
+        left = self._assembly.missing - self.copied
         for source in self._usable() if certain else self._sources[:1]:
             left -= self._held(source, left)
         return left
 
     def promise(self, *, later: bool) -> Ranges:
         """What a request need not bring, beside what the daemon knows the segments to hold."""
-        missing, promised = self._assembly.missing, NOTHING
+        missing, promised = self._assembly.missing - self.copied, NOTHING
         for source in self._usable()[1:]:
             promised |= (held := self._held(source, missing - promised))
             if later:
@@ -88,15 +94,14 @@ class Intake:
                 self._absorb(runs)
                 yield
             return
+        if assembly.old_copies:
+            yield from self._take(assembly.old_copies, self.copied)
+        assembly.make_way()
         for source in self._usable():
-            if not (held := self._held(source, assembly.missing)):
-                continue
+            held = self._held(source, assembly.missing)
             if is_placed := isinstance(source, SegmentSource):
                 self._keeping.placed |= held
-            for runs in source.take(held):
-                self._absorb(runs)
-                yield
-            self._failed[source] |= held & assembly.missing
+            yield from self._take(source, held)
             self._kept |= NOTHING if is_placed else held - assembly.missing
 
     def receive(self, sent: Sent, blob: Bytes) -> bool:
@@ -116,9 +121,15 @@ class Intake:
     def _usable(self) -> list[LocalSource]:
         return self._sources if self._assembly.takes_recent else self._sources[:1]
 
+    def _take(self, source: LocalSource, held: Ranges) -> Iterator[None]:
+        for runs in source.take(held) if held else ():
+            self._absorb(runs)
+            yield
+        self._tried[source] = self._tried.get(source, NOTHING) | held
+
     def _held(self, source: LocalSource, among: Ranges) -> Ranges:
         distrusted = self.plain if isinstance(source, SegmentSource) else NOTHING
-        return among and source.held(among - self._failed[source] - distrusted)
+        return among and source.held(among - self._tried.get(source, NOTHING) - distrusted)
 
     def _absorb(self, runs: Runs) -> bool:
         """Return False if damaged segments were found. They are removed, to be placed again."""

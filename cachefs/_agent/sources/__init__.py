@@ -5,7 +5,8 @@
     recent    the blocks that were delivered lately
     carried   a copy of the library on a disk
 
-After these come the neighbours, whose source is in their own package, and then the origin.
+Before these come the old copies in a `get`'s output, and after them the neighbours. Each has its
+source in its own package. The origin comes last.
 """
 
 from cachefs._agent.sources.carried import CarriedSource

@@ -1,4 +1,4 @@
-"""Finding wanted blocks in the files that an output folder has already: its *donors*.
+"""The files that an output folder has already, as a source. Those of use are *donors*.
 
 A wanted file's donors are the file that has its name, and one that has its content or at least its
 first block. Blocks are compared by hash at multiples of their size, so an append or an edit in
@@ -12,8 +12,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 
+from cachefs._agent.engine.wants import Reach
 from cachefs._agent.output.problems import UnwritableError
 from cachefs._agent.output.tree import Tree
+from cachefs._agent.sources.source import STEP, LocalSource, Runs
+from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.units import KIB
 from cachefs._platform.files import read_at
 from cachefs._platform.mounts import mount_points
@@ -34,50 +37,69 @@ _TIME_GRAIN = 2 * 10**9
 """FAT keeps times to two seconds."""
 
 
-class Donors:
-    """Finds and reads the output's files that hold wanted blocks. A copier checks each again."""
+class OldCopies(LocalSource):
+    """Finds and reads the output's files that hold wanted bytes."""
 
     def __init__(self, tree: Tree, hashes_of: Callable[[Entry], bytes]) -> None:
         self._tree, self._hashes_of = tree, hashes_of
         self._known: dict[bytes, bytes] = {}
         """The block hashes of each file that has been read."""
+        self._pieces: list[tuple[int, int, bytes, int]] = []
+        """The runs of addresses on offer, in order, each with its donor and its offset there."""
+        self._held = NOTHING
+        self.exact: dict[bytes, Entry] = {}
+        """The donors that have just the content of a wanted file, and that file."""
+        self.moved: dict[bytes, bytes] = {}
+        """Where donors are that have been moved since they were found."""
 
-    def find(self, files: list[Entry], folders: list[bytes]) -> dict[int, list[bytes]]:
-        """Return each file's donors by its address, best first. All of `folders` is searched."""
-        donors = self._search(files, folders) if files else {}
+    def find(self, files: list[Entry], folders: list[bytes]) -> None:
+        """Look for the donors of some files, and forget all others. All `folders` are searched."""
+        found = self._search(files, folders) if files and self._tree.has_anything() else {}
+        self._pieces, self.exact, self.moved = [], {}, {}
         for entry in files:
-            found = donors.get(entry.address, [])
-            if self._is_file(entry.path) and not (found and self.is_copy(found[0], entry)):
-                donors[entry.address] = [entry.path, *found]
-        return donors
+            donors = found.get(entry.address, [])
+            if donors and self._hashes(donors[0]) == self._hashes_of(entry):
+                self.exact[donors[0]] = entry
+            elif self._is_file(entry.path):
+                donors = [entry.path, *donors]
+            self._pieces += (piece for donor in donors for piece in self._blocks(donor, entry))
+        self._pieces.sort()
+        self._held = Ranges.ascending(piece[:2] for piece in self._pieces)
 
-    def is_copy(self, donor: bytes, entry: Entry) -> bool:
-        """Whether a donor has exactly the entry's content."""
-        return self._hashes(donor) == self._hashes_of(entry)
+    def held(self, among: Ranges, reach: Reach = Reach.MACHINE) -> Ranges:
+        return among & self._held
 
-    def blocks(self, donor: bytes, entry: Entry) -> Iterator[tuple[int, int, int]]:
-        """The entry's blocks that a donor has: their addresses, and their offset in the donor."""
+    def take(self, wanted: Ranges, reach: Reach = Reach.MACHINE) -> Iterator[Runs]:
+        runs: Runs = []
+        size = reached = 0
+        for low, high, donor, offset in self._pieces:
+            for start, end in wanted.clip(max(low, reached), high):
+                if data := self._read(donor, offset + start - low, end - start):
+                    runs.append((start, memoryview(data)))
+                    size, reached = size + len(data), start + len(data)
+            if size >= STEP:
+                yield runs
+                runs, size = [], 0
+        yield runs
+
+    def _blocks(self, donor: bytes, entry: Entry) -> Iterator[tuple[int, int, bytes, int]]:
+        """The entry's blocks that a donor has, as pieces."""
         theirs, ours = self._hashes(donor), self._hashes_of(entry)
         count = len(theirs) // HASH_SIZE
         offsets = {block_hash(theirs, number): number * BLOCK for number in range(count)}
         for number, low in enumerate(range(entry.address, entry.end, BLOCK)):
-            wanted, high = block_hash(ours, number), min(low + BLOCK, entry.end)
+            wanted, size = block_hash(ours, number), min(BLOCK, entry.end - low)
+            if size < BLOCK and wanted not in offsets:  # The file may have been cut short.
+                offsets[hash_block(self._read(donor, number * BLOCK, size))] = number * BLOCK
             if wanted in offsets:
-                yield low, high, offsets[wanted]
-            elif high - low < BLOCK and number < count:  # The file may have been cut short.
-                tail = self.read(donor, number * BLOCK, high - low)
-                if hash_block(tail) == wanted:
-                    yield low, high, number * BLOCK
+                yield low, low + size, donor, offsets[wanted]
 
-    def read(self, donor: bytes, offset: int, size: int) -> bytes:
+    def _read(self, donor: bytes, offset: int, size: int) -> bytes:
         """Return some of a donor's bytes, or none if it cannot be read."""
-        with suppress(OSError, UnwritableError), self._tree.reading(donor) as file:
+        path = self.moved.get(donor, donor)
+        with suppress(OSError, UnwritableError), self._tree.reading(path) as file:
             return read_at(file, size, offset)
         return b""
-
-    def distrust(self, donor: bytes) -> None:
-        """Stop using a donor that has changed since it was read, and may go on changing."""
-        self._known[donor] = b""
 
     def _search(self, files: list[Entry], folders: list[bytes]) -> dict[int, list[bytes]]:
         donors: dict[int, list[bytes]] = {}
@@ -87,7 +109,7 @@ class Donors:
         for entry in files:
             by_first_block.setdefault(block_hash(self._hashes_of(entry), 0), []).append(entry)
         for path, size in self._candidates(files, sizes, folders):
-            first = (self._known.get(path) or hash_block(self.read(path, 0, BLOCK)))[:HASH_SIZE]
+            first = (self._known.get(path) or hash_block(self._read(path, 0, BLOCK)))[:HASH_SIZE]
             if first not in by_first_block:
                 continue
             if size <= BLOCK:
