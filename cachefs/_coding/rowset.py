@@ -4,6 +4,7 @@ Neighbours may follow different layouts, so this is how they tell each other, an
 bytes they have and lack.
 """
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
 from msgspec import Meta, Struct
@@ -39,6 +40,18 @@ class RowSet(Struct, frozen=True, array_like=True, dict=True):
         if mask.all():
             return ALL_ROWS
         return cls(cell, len(mask), np.packbits(mask, bitorder="little").tobytes())
+
+    @classmethod
+    def outside(cls, sets: Iterable["RowSet"]) -> "RowSet | None":
+        """The rows that none of some sets has, or None if they have all between them.
+
+        Rows of different grids do not line up, so the grid counts that leaves the least.
+        """
+        left = {ALL_ROWS.grid: 1}
+        for rows in sets:
+            left[rows.grid] = left.get(rows.grid, (1 << rows.rows) - 1) & ~rows._number
+        (cell, count), bits = min(left.items(), key=lambda it: it[1].bit_count() / it[0][1])
+        return cls(cell, count, bits.to_bytes(-(-count // 8), "little")) if bits else None
 
     @cached_property
     def _number(self) -> int:

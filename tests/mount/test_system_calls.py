@@ -111,7 +111,8 @@ def test_what_else_programs_ask_of_an_open_file(site, plain):
     assert os.lseek(plain, 5, os.SEEK_HOLE) == os.lseek(plain, 0, os.SEEK_END) == SIZE
     assert error_of(os.lseek, plain, SIZE, os.SEEK_DATA) == errno.ENXIO
     assert error_of(fcntl.ioctl, plain, termios.TCGETS, bytes(64)) == errno.ENOTTY
-    assert error_of(os.getxattr, plain, "user.any") == errno.ENOTSUP
+    assert error_of(os.getxattr, plain, "user.any") == errno.ENODATA
+    assert error_of(os.getxattr, plain, "system.posix_acl_access") == errno.ENOTSUP
     assert error_of(os.setxattr, plain, "user.any", b"") == errno.EROFS
     assert os.fstatvfs(plain).f_flag & os.ST_RDONLY
     os.fsync(plain)
@@ -119,6 +120,25 @@ def test_what_else_programs_ask_of_an_open_file(site, plain):
     fcntl.flock(plain, fcntl.LOCK_EX)
     with (site.mounted / "plain").open("rb") as other:
         assert error_of(fcntl.flock, other, fcntl.LOCK_SH | fcntl.LOCK_NB) == errno.EWOULDBLOCK
+
+
+def test_an_extended_attribute_says_what_ls_says_of_reading_offline(site):
+    name, listed = "user.cachefs.offline", site.agent(1, "ls", "-R", "--json").json()
+    expected = {
+        entry["path"]: f"link {where['link_bytes']}" if where["link_bytes"] else "here"
+        for entry in listed
+        if (where := entry["offline"])
+    }
+    assert {value.split()[0] for value in expected.values()} == {"here", "link"}
+    assert {path: os.getxattr(site.mounted / path, name).decode() for path in expected} == expected
+    assert os.listxattr(site.mounted) == [name]
+    assert os.listxattr(site.mounted / "link", follow_symlinks=False) == []
+
+    libc, top = ctypes.CDLL(None, use_errno=True), bytes(site.mounted)
+    size = libc.getxattr(top, name.encode(), None, 0)
+    assert size == len(os.getxattr(top, name))
+    assert libc.getxattr(top, name.encode(), ctypes.create_string_buffer(size), size - 1) == -1
+    assert ctypes.get_errno() == errno.ERANGE
 
 
 def test_direct_reads_and_sendfile_give_the_bytes(site, plain, tmp_path):

@@ -10,6 +10,7 @@ inodes          one inode for each version of a file
 inode_numbers   the inode numbers that programs see
 files           open files
 folders         open folders
+attributes      the extended attribute that says what can be read offline
 
 Threads. The main one waits for the end. The session's threads answer one request each at a time,
 and one more keeps the catalog fresh. None of them ever touches the mounted folder: a process that

@@ -48,6 +48,7 @@ _FORGET_ONE = Struct("=Q Q")
 _DIRENT = Struct("=Q Q I I")
 _KSTATFS = Struct("=Q 16x Q 8x I I I 28x")
 _INVAL_INODE_OUT = Struct("=Q q q")
+_GETXATTR = Struct("=I 4x")
 _NUMBER = Struct("=Q")
 
 NO_ENTRY = bytes(_ENTRY_OUT.size + _ATTR.size)
@@ -58,7 +59,7 @@ class Opcode(IntEnum):
     """The kinds of request that are served.
 
     To any other the answer is ENOSYS. The kernel then stops asking, and does by itself what suits a
-    file system without writes, holes or extended attributes.
+    file system without writes or holes.
     """
 
     LOOKUP = 1
@@ -69,6 +70,8 @@ class Opcode(IntEnum):
     READ = 15
     STATFS = 17
     RELEASE = 18
+    GETXATTR = 22
+    LISTXATTR = 23
     OPENDIR = 27
     READDIR = 28
     RELEASEDIR = 29
@@ -96,6 +99,16 @@ class Request(NamedTuple):
     @property
     def name(self) -> bytes:
         return self.body.partition(b"\0")[0]
+
+    @property
+    def attribute(self) -> bytes:
+        """The name of the extended attribute that is asked for."""
+        return self.body[_GETXATTR.size :].partition(b"\0")[0]
+
+    @property
+    def room(self) -> int:
+        """The most bytes that the caller takes of extended attributes; 0 asks for their size."""
+        return int(_GETXATTR.unpack_from(self.body)[0])
 
     @property
     def handle(self) -> int:
@@ -154,6 +167,10 @@ def attributes_reply(number: int, entry: Entry, *, unlinked: bool) -> bytes:
 
 def open_reply(handle: int, *, keep_pages: bool = False) -> bytes:
     return _OPEN_OUT.pack(handle, _KEEP_CACHE if keep_pages else 0)
+
+
+def size_reply(size: int) -> bytes:
+    return _GETXATTR.pack(size)
 
 
 def granted(reply: bytes) -> int:

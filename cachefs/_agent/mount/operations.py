@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from cachefs._agent.mount import kernel
+from cachefs._agent.mount.attributes import ExtendedAttributes
 from cachefs._agent.mount.files import OpenFiles
 from cachefs._agent.mount.folders import OpenFolders, TopFolder
 from cachefs._agent.mount.inode_numbers import InodeNumbers
@@ -35,6 +36,7 @@ class Operations:
         self._numbers, self._top = InodeNumbers(), TopFolder(view)
         self._files = OpenFiles(library, library.fetcher, self._inodes, on_changed)
         folders = OpenFolders(view, self._inodes, self._numbers)
+        extended = ExtendedAttributes(view, self._inodes)
         self._answers: dict[int, Callable[[Request], bytes | None]] = {
             Opcode.LOOKUP: self._look_up,
             Opcode.FORGET: self._forget,
@@ -45,6 +47,8 @@ class Operations:
             Opcode.OPEN: self._files.open,
             Opcode.READ: self._files.read,
             Opcode.RELEASE: lambda request: self._files.release(request.handle),
+            Opcode.GETXATTR: extended.value,
+            Opcode.LISTXATTR: extended.names,
             Opcode.OPENDIR: folders.open,
             Opcode.READDIR: folders.read,
             Opcode.READDIRPLUS: folders.read,

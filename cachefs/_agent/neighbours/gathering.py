@@ -106,6 +106,11 @@ class Gathering:
                 found += [block for block in blocks if not incomplete.overlaps(block.ranges)]
         return _ranges_of(found) & ranges
 
+    def offers(self, ranges: Ranges) -> list[Portion]:
+        """What the neighbours say that they have of some addresses. Nothing is read."""
+        surveys = (self._survey(stretch) for stretch in _stretches(ranges, wire.MAX_SURVEYED))
+        return [it for by in surveys for giver in by if giver not in _LOCAL for it in by[giver]]
+
     def take(self, wanted: Ranges) -> Iterator[Runs]:
         """Yield checked blocks, which may reach beyond `wanted`, a few MiB at a time."""
         for stretch in _stretches(wanted, _STRETCH):

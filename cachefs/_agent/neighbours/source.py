@@ -7,6 +7,7 @@ from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours.state import Patience, State
 from cachefs._agent.sources.source import Runs, Source, within
 from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._coding.rowset import Portion
 from cachefs._store.cache import Cache
 
 if TYPE_CHECKING:
@@ -45,6 +46,12 @@ class NeighbourSource(Source):
         if not (among and self._neighbourhood.usable(_PATIENCE[reach])):
             return NOTHING
         return self._new_gathering(reach).covered(among)
+
+    def offers(self, among: Ranges) -> list[Portion]:
+        """What the neighbours that answer now have of some addresses, if only some rows."""
+        if not (among and self.enabled and self.reaches(Reach.NEIGHBOURS)):
+            return []
+        return self._new_gathering(Reach.NEIGHBOURS).offers(among)
 
     def take(self, wanted: Ranges, reach: Reach = Reach.NEIGHBOURS) -> Iterator[Runs]:
         self._gathering = gathering = self._new_gathering(reach)

@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Callable
+from math import inf
 from pathlib import Path
 
+from cachefs._agent.reading.availability import Availability, availability
 from cachefs._base.errors import CachefsError, UsageError
 from cachefs._base.text import decode_text
 from cachefs._store.cache import Cache
-from cachefs._store.entries import FOLDER, Entry
+from cachefs._store.entries import FILE, FOLDER, Entry, parent_of
+from cachefs._store.layout_tables import batched
 from cachefs._store.selection import Matcher, clean_path, select
 from cachefs._store.suggestions import Suggester
 
@@ -30,6 +33,27 @@ def list_entries(folder: Path, path: str, *, recursive: bool = False) -> list[En
         if not pattern or (len(tops) == 1 and tops[0].kind == FOLDER):
             return catalog.children(tops[0].path if tops else b"")
         return tops
+
+
+def listed_availability(
+    folder: Path, entries: list[Entry], *, recursive: bool = False
+) -> dict[bytes, Availability]:
+    """By path, where the files and folders of a listing are.
+
+    Every listed file is looked at. Only in a listing that is not `recursive` may a huge folder be
+    incomplete.
+    """
+    cache, found = Cache(folder), dict[bytes, Availability]()
+    folders = [entry for entry in entries if entry.kind == FOLDER]
+    with cache.catalog:
+        for files in batched(entry for entry in entries if entry.kind == FILE):
+            found.update(zip((f.path for f in files), availability(cache, files, inf), strict=True))
+        sums = [Availability() for _ in folders] if recursive else availability(cache, folders)
+    found.update(zip((entry.path for entry in folders), sums, strict=True))
+    for entry in reversed(entries) if recursive else ():  # A folder comes before what it holds.
+        if entry.path in found and (above := found.get(parent_of(entry.path))):
+            above.add(found[entry.path])
+    return found
 
 
 def parse_path_list(data: bytes, what: str, catalog_has: Callable[[str], bool]) -> list[str]:

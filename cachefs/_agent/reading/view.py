@@ -3,11 +3,12 @@
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import NamedTuple, NoReturn, TypeVar
 
+from cachefs._agent.reading.availability import Availability, availability
 from cachefs._agent.reading.blocks import Lookup
 from cachefs._agent.reading.fetcher import Version
 from cachefs._agent.reading.freshness import Freshness
@@ -107,6 +108,15 @@ class View:
     def paths_after(self, folder: bytes, after: bytes, limit: int) -> list[bytes]:
         """Up to `limit` paths below a folder that come `after` that path, skipped ones too."""
         return self._read(lambda catalog: catalog.paths_after(folder, after, limit))
+
+    def availability(self, entries: Sequence[Entry]) -> list[Availability]:
+        """Say which files and folders could be read with the link down. It asks only neighbours."""
+        self.revision()  # Raises if there is no catalog.
+        try:
+            return availability(self._cache, entries)
+        except DamagedDatabaseError:
+            self._cache.discard_catalog()
+        return [Availability(is_complete=False) for _ in entries]
 
     def totals(self) -> tuple[int, int]:
         """How many files there are, and their bytes."""

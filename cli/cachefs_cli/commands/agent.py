@@ -27,14 +27,18 @@ def ls(
 ) -> None:
     """List the library from the local catalog, offline too.
 
+    Each file and folder is marked `here` if it is whole on this machine, `site` if the neighbours
+    that run now complete it, or else `link` with the bytes that it needs of the link.
+
     \b
     Example:
       cachefs agent ls lectures
     """
-    from cachefs._agent.output.listing import list_entries
+    from cachefs._agent.output.listing import list_entries, listed_availability
     from cachefs._store.entries import FILE, FOLDER, KIND_NAMES, LINK, SKIPPED
 
     entries = list_entries(cache_path(cache_dir), path, recursive=recursive)
+    where = listed_availability(cache_path(cache_dir), entries, recursive=recursive)
     if as_json:
         print_json(
             [
@@ -45,6 +49,7 @@ def ls(
                     "mode": entry.mode,
                     "mtime_ns": entry.mtime_ns,
                     "target": os.fsdecode(entry.detail) if entry.kind == LINK else None,
+                    "offline": where[entry.path].as_json() if entry.path in where else None,
                 }
                 for entry in entries
             ]
@@ -55,11 +60,12 @@ def ls(
         (
             format_size(entry.size) if entry.kind == FILE else "-",
             local_time(entry.mtime_ns // 10**9),
+            str(where.get(entry.path, "-")),
             show(entry.path) + endings[entry.kind].format(show(entry.detail)),
         )
         for entry in entries
     )
-    print_table(rows, "><<")
+    print_table(rows, "><<<")
 
 
 def status(cache_dir: CacheOption = None, as_json: JsonOption = False) -> None:
