@@ -111,6 +111,8 @@ class Blob:
     placement: bool
     brief: bool = False
     """Its users are listening and hold no other blob, so it may use space that is kept spare."""
+    lead: float = 0.0
+    """Seconds that the next blob may take to compress. `publish` should return that much sooner."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ The paper's files are equal and asked for whole. Here a demand is any set of add
 - `lane` stacks a demand into stripes, and `grids` moves bytes into and out of those.
 - `messages` works out which messages some demands need, and `parts` is a blob's header.
 - `encode` and `decode` say which cells to XOR, and `kernel` XORs them.
+- `compress` tries whether a blob is smaller with zstd, as it is or as whole bytes.
 
 All runs on the caller's thread, except that `encode` can use a second, lent by a `workspace`.
 """

@@ -1,12 +1,13 @@
 """A user's half of delivery: from a blob and one cache to the library's bytes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from cachefs._base import zstd
 from cachefs._base.errors import FormatError, NotHeldError
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.records import Bytes, unwrap
@@ -15,10 +16,21 @@ from cachefs._coding.grids import ReadShare, load_share, runs_in, unpack
 from cachefs._coding.kernel import Buffer, XorTable, as_cells, combine, gather, scatter
 from cachefs._coding.lane import Lane
 from cachefs._coding.messages import Band, Messages
-from cachefs._coding.parts import BLOB_TAG, Coded, Crossed, Part, Plain, Rest, Whole
+from cachefs._coding.parts import (
+    BLOB_TAG,
+    MAX_EXPANDED,
+    Coded,
+    Compressed,
+    Crossed,
+    Part,
+    Plain,
+    Rest,
+    Whole,
+)
 from cachefs._coding.rowset import Portion
 from cachefs._coding.tier import Tier
 
+T = TypeVar("T")
 Runs = Iterator[tuple[int, memoryview]]
 """Decoded bytes, each run with its address."""
 
@@ -40,9 +52,7 @@ class Decoder:
         Of a part for placement, only the bytes in this user's rows mean anything; and of a rest,
         only those in its rows.
         """
-        header, payloads = unwrap(blob, BLOB_TAG, list[tuple[Part, int]], "A blob")
-        for part, size in header:
-            payload, payloads = payloads[:size], payloads[size:]
+        for part, payload in _parts_in(blob):
             if not (useful := self._offered(part) & wanted):
                 continue
             try:
@@ -253,6 +263,28 @@ def _left_out_among(needed: Indices, messages: Messages) -> tuple[Indices, Indic
     left_out, sources = messages.derivable
     is_needed = np.isin(left_out, needed)
     return left_out[is_needed], sources[is_needed]
+
+
+def _parts_in(blob: Bytes) -> Iterator[tuple[Part, memoryview]]:
+    """A blob's parts with their payloads, expanded where they are compressed."""
+    header, payloads = unwrap(blob, BLOB_TAG, list[tuple[Part | Compressed, int]], "A blob")
+    room = MAX_EXPANDED
+    for part, payload in _with_payloads(header, payloads):
+        if isinstance(part, Compressed):
+            size = sum(size for _, size in part.parts)
+            _require((room := room - size) >= 0)
+            expanded = zstd.decompress(payload, size, "A blob's compressed part")
+            yield from _with_payloads(part.parts, memoryview(expanded))
+        else:
+            yield part, payload
+
+
+def _with_payloads(
+    header: Iterable[tuple[T, int]], payloads: memoryview
+) -> Iterator[tuple[T, memoryview]]:
+    for part, size in header:
+        yield part, payloads[:size]
+        payloads = payloads[size:]
 
 
 def _spread(part: Rest, payload: memoryview) -> Runs:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from cachefs._base.ranges import Ranges
 from cachefs._base.records import CHECKSUM_SIZE, checksum, head_of
 from cachefs._coding.array import Indices, Rows, missing_rows
 from cachefs._coding.grids import Read, load_folded, load_grid, pack, shifted
@@ -31,7 +32,7 @@ def encode_blob(
     start.data[:] = head
     for part, payload in zip(parts, payloads, strict=True):
         if isinstance(part, Whole):
-            _whole(part, read, payload.data)
+            read_whole(part.ranges, read, payload.data)
         elif isinstance(part, Rest):
             _rest(part, read, payload.data)
         elif isinstance(part, Coded):
@@ -42,8 +43,8 @@ def encode_blob(
     return blob.data.toreadonly()
 
 
-def _whole(part: Whole, read: Read, out: memoryview) -> None:
-    for start, end in part.ranges:
+def read_whole(ranges: Ranges, read: Read, out: memoryview) -> None:
+    for start, end in ranges:
         read(start, out[: end - start])
         out = out[end - start :]
 

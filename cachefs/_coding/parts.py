@@ -5,8 +5,9 @@ from those runs and the tier's array.
 """
 
 from collections.abc import Mapping
+from typing import Annotated
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from cachefs._base.ranges import Ranges
 from cachefs._coding.array import Rows, cached_rows, missing_rows
@@ -15,6 +16,8 @@ from cachefs._coding.rowset import RowSet
 from cachefs._coding.tier import Tier
 
 BLOB_TAG = b"CFbl"
+MAX_EXPANDED = 32 << 20
+"""The most bytes that all the compressed parts of one blob may expand to."""
 
 
 class Whole(Struct, frozen=True, tag=1, array_like=True):
@@ -61,6 +64,18 @@ class Rest(Struct, frozen=True, tag=5, array_like=True):
 
 
 Part = Whole | Plain | Coded | Crossed | Rest
+
+
+class Compressed(Struct, frozen=True, tag=6, array_like=True):
+    """Other parts with their sizes, whose payloads lie end to end in one zstd frame."""
+
+    parts: tuple[tuple[Part, Annotated[int, Meta(ge=0)]], ...]
+
+
+def addresses_of(part: Part) -> Ranges:
+    if isinstance(part, Coded):
+        return Ranges.union(demand.ranges for demand in part.demands)
+    return part.ranges
 
 
 def payload_size(part: Part, tiers: Mapping[int, Tier]) -> int:

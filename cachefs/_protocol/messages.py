@@ -111,6 +111,8 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Which copy of the cache folder asks. A local cache, which cannot be cloned, names none."""
     awaits_news: bool = False
     """It asks for nothing but its next `Membership`, which comes without the catalog's changes."""
+    zstd: bool = False
+    """The agent takes blobs with compressed parts."""
 
 
 class LayoutChanges(Struct, frozen=True, array_like=True):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from cachefs._agent.output.listing import parse_path_list
 from cachefs._agent.requesting.jobs import OpenRequest
-from cachefs._base import units
+from cachefs._base import units, zstd
 from cachefs._base.errors import CachefsError, FormatError
 from cachefs._base.ranges import EVERYTHING
 from cachefs._base.records import HEAD, expand, unwrap
@@ -112,6 +112,20 @@ def test_arbitrary_records_in_a_sound_envelope(body):
 @given(st.lists(st.tuples(parts, st.sampled_from([0, 8, 16, 24, -1])), max_size=2))
 def test_arbitrary_parts_of_a_blob(header):
     assert is_clean(decode_blob, sealed(b"CFbl", msgspec.msgpack.encode(header), bytes(48)))
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.tuples(parts, st.sampled_from([0, 8, 24, 48, -1, 1 << 40])), max_size=2),
+    st.sampled_from([0, 8, 24, 48, 1 << 20]),
+    st.lists(st.tuples(st.integers(0, 30), st.integers(0, 255)), max_size=2),
+)
+def test_arbitrary_compressed_parts(inner, size, damage):
+    frame = bytearray(zstd.compress(bytes(size)))
+    for offset, value in damage:
+        frame[offset % len(frame)] = value
+    header = msgspec.msgpack.encode([((6, inner), len(frame))])
+    assert is_clean(decode_blob, sealed(b"CFbl", header, frame))
 
 
 @given(typed)

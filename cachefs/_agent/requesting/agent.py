@@ -132,6 +132,7 @@ class Agent:
             held=self.cache.held(),
             recent_bytes=self.cache.recent_bytes(),
             by_segment=True,
+            zstd=True,
             holder=None if self.transport.local else holder_of(self.cache.folder),
             explain=not fields.get("detached"),
             membership=membership,

@@ -1,14 +1,19 @@
 """Encoding rounds off the event loop."""
 
+import time
 from contextlib import suppress
+from typing import NamedTuple
 
 from cachefs._base.errors import CachefsError
 from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._coding.compress import Compression
 from cachefs._coding.encode import encode_blob
+from cachefs._coding.grids import Read
 from cachefs._coding.workspace import Workspace
 from cachefs._origin.home import Home
 from cachefs._origin.library.operations import THREADS, DiskOperation
 from cachefs._origin.library.reader import Reader
+from cachefs._planning.delivery.effort import Effort
 from cachefs._planning.delivery.rounds import Round
 
 _SPARE_TOOLS = 2
@@ -23,11 +28,26 @@ class _Tools:
         self.placing = Reader(home.config.library, home.catalog, holes=True)
 
 
-class Encoding:
-    """A round on its way to being a blob. The operation's result is the blob, or `StaleError`."""
+class Encoded(NamedTuple):
+    """What has become of a round."""
 
-    def __init__(self, round_: Round, home: Home, spare: list[_Tools]) -> None:
-        self.round, self._home, self._spare = round_, home, spare
+    blob: memoryview | None
+    """None if the round is to be planned again, with the new stretch."""
+    stretch: float = 1.0
+    seconds: float = 0.0
+    """How long it took to compress, if it shrank."""
+
+
+class Encoding:
+    """A round on its way to being a blob. The operation gives `Encoded`, or `StaleError`.
+
+    Without an `effort` it is not compressed.
+    """
+
+    def __init__(
+        self, round_: Round, effort: Effort | None, home: Home, spare: list[_Tools]
+    ) -> None:
+        self.round, self.effort, self._home, self._spare = round_, effort, home, spare
         self._reads: set[tuple[int, int]] = set()
         self.operation = DiskOperation(self._encode)
 
@@ -45,7 +65,7 @@ class Encoding:
                 return min(start, files[0].address), max(end, files[0].end)
         return start, end
 
-    def _encode(self) -> memoryview:
+    def _encode(self) -> Encoded:
         try:
             tools = self._spare.pop()
         except IndexError:
@@ -59,18 +79,34 @@ class Encoding:
 
         reader.catch_up()
         data = encode_blob(self.round.parts, self.round.tiers, read, tools.workspace)
+        encoded = self._compress(data, read)
         reader.save_hashes()
         # Only after success: a read that was left behind may yet write into the workspace.
         if len(self._spare) < _SPARE_TOOLS:
             self._spare.append(tools)
-        return data
+        return encoded
+
+    def _compress(self, data: memoryview, read: Read) -> Encoded:
+        began, round_, effort = time.monotonic(), self.round, self.effort
+        if not effort:
+            return Encoded(data if round_.stretch == 1 else None)
+        compression = Compression(
+            data, round_.parts, round_.tiers, read, time.thread_time, thorough=effort.is_thorough
+        )
+        stretch = effort.next_stretch(ratio := compression.size / len(data))
+        if effort.is_misjudged(ratio, compression.size):
+            return Encoded(None, stretch)
+        if not (best := compression.best):
+            return Encoded(data, stretch)
+        blob = compression.blob(effort.level(compression.size, best.seconds))
+        return Encoded(blob, stretch, time.monotonic() - began)
 
 
 class Encoder:
-    """Reads rounds' bytes from the library, checks them, and XORs them into blobs."""
+    """Reads rounds' bytes from the library, checks them, and XORs or compresses them into blobs."""
 
     def __init__(self, home: Home) -> None:
         self._home, self._spare = home, list[_Tools]()
 
-    def start(self, round_: Round) -> Encoding:
-        return Encoding(round_, self._home, self._spare)
+    def start(self, round_: Round, effort: Effort | None) -> Encoding:
+        return Encoding(round_, effort, self._home, self._spare)

@@ -24,6 +24,8 @@ from cachefs._origin.library.operations import DiskOperation
 from cachefs._origin.library.reader import StaleError
 from cachefs._origin.library.scanner import Scanner
 from cachefs._origin.meter import Meter
+from cachefs._planning.delivery.effort import Effort
+from cachefs._planning.delivery.rounds import Round
 from cachefs._planning.delivery.scheduler import Scheduler, round_size
 from cachefs._planning.delivery.waiter import Waiter
 from cachefs._protocol.messages import Done, Refused, Sent, new_name
@@ -74,6 +76,8 @@ class Dispatcher:
         self._encoder = Encoder(home)
         self._slow = SlowGroups(tasks, sessions.explain, on_change)
         self._publishing = asyncio.Lock()
+        self._has_replanned = False
+        """Whether the last round was given up for its length. The next may only get shorter."""
 
     async def send_next(self) -> bool:
         """Try one round. Return whether to try another at once, rather than wait for a change."""
@@ -102,7 +106,28 @@ class Dispatcher:
         if round_ is None:
             return None
         sessions = {waiter: queued[waiter] for waiter in round_.gains}
-        return _Planned(self._encoder.start(round_), sessions, size, brief)
+        effort = self._effort(round_, sessions, queued, size)
+        return _Planned(self._encoder.start(round_, effort), sessions, size, brief)
+
+    def _effort(
+        self, round_: Round, served: dict[Waiter, Session], queued: dict[Waiter, Session], size: int
+    ) -> Effort | None:
+        """How to compress a round, or None if an agent that is to get it could not expand it."""
+        listeners = self._sessions.listeners.of(round_, served, self._sessions)
+        if not all(session.request.zstd for session in (*served.values(), *listeners)):
+            return None
+        rates = [self._link.rate or self._scheduler.measured_rate()]
+        if any(session.is_nightly for session in served.values()):
+            rates.append(self._night.pacer.rate)
+        return Effort(
+            rate=min(filter(None, rates), default=None),
+            size=size,
+            stretch=round_.stretch,
+            placement=round_.placement,
+            has_link=all(w.placement for w in queued) and not self._space.is_short,
+            is_last=all(w.pending == round_.gains.get(w) for w in queued),
+            may_grow=not (self._has_replanned or any(w.schedule for w in served)),
+        )
 
     def _set_aside(self, planned: _Planned, addresses: Ranges) -> None:
         """The disk, not the link, is what limits this round, so coding it is worth no wait."""
@@ -128,9 +153,14 @@ class Dispatcher:
     async def _finish(self, planned: _Planned) -> bool:
         """Publish a round whose encoding has ended. Return as `send_next` does."""
         try:
-            data = planned.encoding.operation.future.result()
+            encoded = planned.encoding.operation.future.result()
+            for waiter in planned.sessions:
+                waiter.stretch = encoded.stretch
+            self._has_replanned = encoded.blob is None
+            if encoded.blob is None:
+                return True
             async with self._publishing:
-                await self._send(planned, data)
+                await self._send(planned, encoded.blob, encoded.seconds)
         except StaleError as stale:
             await self._on_stale(stale, planned)
         except NoSpaceError as error:
@@ -153,16 +183,18 @@ class Dispatcher:
             size = min(size, round_size(self._night.pacer.rate))
         return self._space.limit(size * _LONGER_ONCE if self._once else size)
 
-    async def _send(self, planned: _Planned, data: memoryview) -> None:
+    async def _send(self, planned: _Planned, data: memoryview, lead: float) -> None:
         name, round_, queued = new_name(), planned.encoding.round, planned.sessions
         brief = planned.brief
         listeners = {} if brief else self._sessions.listeners.of(round_, queued, self._sessions)
+        if planned.encoding.effort:  # A listener may have come since the round was planned.
+            listeners = {s: heard for s, heard in listeners.items() if s.request.zstd}
         users = frozenset(session.user for session in (*queued.values(), *listeners))
         if any(queued[waiter].is_nightly for waiter in round_.gains):
             self._night.pacer.book(len(data))
         sent_at = time.monotonic()
         ticket = await self._carrier.publish(
-            Blob(name, data, users, round_.direct, round_.placement, brief)
+            Blob(name, data, users, round_.direct, round_.placement, brief, lead)
         )
         if not brief:
             self._meter.note("space", None)

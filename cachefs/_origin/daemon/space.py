@@ -26,6 +26,11 @@ class SpaceTracker:
     def is_full(self) -> bool:
         return time.monotonic() < self._full_until
 
+    @property
+    def is_short(self) -> bool:
+        """Whether rounds are being kept small."""
+        return self.is_full or self.limit(LARGEST_ROUND) < LARGEST_ROUND
+
     def limit(self, size: int) -> int:
         """The size for a round that would have `size` bytes if there were room."""
         return min(size, self._largest or size)

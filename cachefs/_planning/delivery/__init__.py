@@ -7,6 +7,7 @@
 - `rounds` takes the fronts of their queues, and chooses the parts of one blob. The demands of a
   coded part are the paper's (d_1, ..., d_K), whose XOR is in `cachefs._coding.encode`.
 - `rests` cuts those parts down to the rows that a user's neighbours lack.
+- `effort` lengthens the rounds whose bytes shrink, and says how hard to compress them.
 
 There are no threads and no locks: one caller owns a scheduler, and tells it the time.
 """

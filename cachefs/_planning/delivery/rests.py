@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.units import MIB
-from cachefs._coding.parts import Coded, Part, Plain, Rest, Whole, payload_size
+from cachefs._coding.parts import Coded, Part, Plain, Rest, Whole, addresses_of, payload_size
 from cachefs._coding.rowset import RowSet
 from cachefs._planning.delivery.rounds import Round
 
@@ -44,7 +44,7 @@ def _cut(round_: Round) -> None:
 
     def choices(part: Part) -> Iterable[list[Part]]:
         yield [part]
-        if not (helped := _addresses(part) - unhelped):
+        if not (helped := addresses_of(part) - unhelped):
             return
         cut: list[Part] = [Rest(rows, some) for rows, r in rests.items() if (some := r & helped)]
         if isinstance(part, Whole | Plain):
@@ -56,9 +56,3 @@ def _cut(round_: Round) -> None:
                 yield [*cut, Coded(part.tier, tuple(demands))]
 
     round_.parts = [chosen for part in round_.parts for chosen in min(choices(part), key=cost)]
-
-
-def _addresses(part: Part) -> Ranges:
-    if isinstance(part, Coded):
-        return Ranges.union(demand.ranges for demand in part.demands)
-    return part.ranges if isinstance(part, Whole | Plain) else NOTHING

@@ -32,6 +32,8 @@ class Round:
     placement: bool = False
     direct: bool = False
     """It goes to its one waiter alone."""
+    stretch: float = 1.0
+    """The stretch of the waiter that led it."""
     parts: list[Part] = field(default_factory=list)
     gains: dict[Waiter, Ranges] = field(default_factory=dict)
 

@@ -12,6 +12,7 @@ from functools import partial
 
 from cachefs._base.ranges import END, NOTHING
 from cachefs._base.units import KIB, MIB
+from cachefs._planning.delivery.effort import stretched
 from cachefs._planning.delivery.rests import plan_with_rests
 from cachefs._planning.delivery.rounds import Round, plan_delivery, plan_placement
 from cachefs._planning.delivery.waiter import WHOLE, Waiter
@@ -97,11 +98,15 @@ class Scheduler:
             for waiter in held:
                 waiter.due = 0.0
 
+    def measured_rate(self) -> float | None:
+        """The rate of the fastest agent, or None if one of them measures none."""
+        rates = [waiter.flight.rate for waiter in self._waiters]
+        return max(filter(None, rates)) if rates and all(rates) else None
+
     def measured_round_size(self) -> int:
-        """The size of a round with no `link_rate`, by the rate of the fastest agent."""
-        rates = [waiter.flight.rate or float("inf") for waiter in self._waiters]
-        least = min(_LEAST_FOR_EACH * len(rates), LARGEST_ROUND)
-        return max(round_size(max(rates, default=None)), least)
+        """The size of a round with no `link_rate`."""
+        least = min(_LEAST_FOR_EACH * len(self._waiters), LARGEST_ROUND)
+        return max(round_size(self.measured_rate()), least)
 
     def next_due(self, now: float) -> float | None:
         """When the next waiter falls due, by time alone."""
@@ -130,13 +135,14 @@ class Scheduler:
         direct = lead.direct or not shared
         riders = (w for w in able if w.placement == lead.placement and not w.direct)
         waiters = [lead] if direct else [lead, *(w for w in riders if w is not lead)]
+        size = stretched(size, lead.stretch, placement=lead.placement)
         if lead.placement:
             round_ = plan_with_rests(partial(plan_placement, waiters), size)
         elif paced:
             round_ = _plan_led_by(lead, waiters, now, size)
         else:  # Nobody's room is limited, which spares a look at each of them.
             round_ = plan_with_rests(partial(plan_delivery, waiters), size)
-        round_.direct = direct
+        round_.direct, round_.stretch = direct, lead.stretch
         if lead is oldest or oldest in round_.gains:
             self._fair_at = now
         return round_

@@ -20,8 +20,8 @@ WHOLE = 0
 class Waiter:
     """What one request still needs, and what its user's cache can cancel.
 
-    Its owner sets `queued_at`, `due`, `schedule`, `flight` and `paused`. The scheduler sets `turn`
-    and `neglected_since`, and removes what each round delivers.
+    Its owner sets `queued_at`, `due`, `schedule`, `flight`, `paused` and `stretch`. The scheduler
+    sets `turn` and `neglected_since`, and removes what each round delivers.
     """
 
     user: str
@@ -59,6 +59,8 @@ class Waiter:
     """The segments that hold the bytes that it wants."""
     rests: list[Portion] = field(default_factory=list)
     """Addresses of which it needs only some rows."""
+    stretch: float = 1.0
+    """How many times longer a round is that it leads, since its bytes shrink: see `effort`."""
     pending: Ranges = field(init=False)
     """All the queues together."""
 

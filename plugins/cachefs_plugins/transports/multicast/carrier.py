@@ -186,4 +186,5 @@ def _bytes_of_lead(blob: Blob, rate: float) -> float:
 
     It is at most half of a long blob, since a latecomer cannot join a round that is planned.
     """
-    return max(rate * LEAD, min(rate * _LEAD_FOR_EACH * len(blob.users), len(blob.data) / 2))
+    lead = rate * (LEAD + blob.lead)
+    return max(lead, min(rate * _LEAD_FOR_EACH * len(blob.users), len(blob.data) / 2))

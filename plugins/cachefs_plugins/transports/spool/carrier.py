@@ -81,9 +81,11 @@ class SpoolCarrier(Carrier):
         await asyncio.to_thread(
             require_space, self._spool.blobs, len(blob.data), reserve=blob.brief
         )
-        if self._desk.pacer.rate is None:
+        if (rate := self._desk.pacer.rate) is None or blob.lead:
             # The next round is encoded meanwhile. The blob's notices wait until it is there.
             self._writes[blob.name] = asyncio.create_task(self._write(blob))
+            if rate:
+                await asyncio.sleep(len(blob.data) / rate - blob.lead)
         else:
             await self._write(blob)
         return b""
