@@ -104,6 +104,11 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The stamp of the agent's `Membership`. 0 if it cannot take one."""
     proofs: bool = False
     """Its catalog has all the proofs that the origin's had at `serial`."""
+    borrows: bool = False
+    """The agent follows recipes, so blobs may bring it stored addresses in place of those that it
+    names. Only `rests`, and the ranges of a fill, are stored addresses in the request itself."""
+    lacks_recipes: bool = False
+    """Its catalog has been changed by an agent that does not, and so may lack some."""
     report: Report | None = None
     listing: bool = False
     """It asks which agents are running."""
@@ -142,6 +147,8 @@ class Changes(Struct, frozen=True, array_like=True):
     """The version that was asked from is not in the origin's history, as after a restore."""
     proofs: bool = False
     """The pages have their files' proofs."""
+    plain_until: Count = 0
+    """The latest serial at which no file had a recipe yet. An origin that makes none says 0."""
 
 
 class News(Struct, frozen=True, array_like=True):

@@ -13,6 +13,7 @@ from cachefs._store.entries import BLOCK, HASH_SIZE, Entry, digest_of, join
 from cachefs._store.layout_index import LayoutIndex
 from cachefs._store.layout_tables import TABLES
 from cachefs._store.proofs import PROOFS_TABLE, Proofs
+from cachefs._store.recipes import RECIPE_TABLES, Recipes
 
 COLUMNS = "path, kind, size, mode, mtime_ns, address, detail"
 BLOCKS_TABLE = "CREATE TABLE blocks (address INTEGER PRIMARY KEY, hashes BLOB)"
@@ -43,6 +44,8 @@ class Page(Struct, array_like=True):
     removed: list[bytes] = []
     proofs: dict[int, bytes] = {}
     """The proofs that the origin has for the entries, by address, if proofs were asked for."""
+    recipes: dict[int, bytes] = {}
+    """The encoded recipes of the entries that borrow, by address."""
 
 
 def below(folder: bytes) -> tuple[str, tuple[bytes, ...]]:
@@ -57,13 +60,14 @@ class Catalog(Database):
         _TOTALS
         | {n: f"CREATE TABLE {n} {columns}" for n, columns in TABLES.items()}
         | {"proofs": PROOFS_TABLE}
+        | RECIPE_TABLES
     )
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.index = LayoutIndex(self)
         """The layout, to look things up in."""
-        self.proofs = Proofs(self)
+        self.proofs, self.recipes = Proofs(self), Recipes(self)
 
     def _upgrade(self, added: list[str]) -> None:
         if "totals" in added:

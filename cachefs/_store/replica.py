@@ -16,6 +16,7 @@ from msgspec.structs import astuple
 from cachefs._base.disk import TEMPORARY, require_space
 from cachefs._base.errors import CachefsError, FormatError
 from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
+from cachefs._base.recipe import Recipe
 from cachefs._base.records import dump, expand, load
 from cachefs._base.text import show
 from cachefs._protocol.messages import Changes, new_name
@@ -23,6 +24,7 @@ from cachefs._store.catalog import BLOCKS_TABLE, COLUMNS, Catalog, Page
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.entries import BLOCK, FILE, KIND_NAMES, Entry, is_safe_path, ranges_of
 from cachefs._store.layout_tables import SMALL_LAYOUT, decode_layout
+from cachefs._store.recipes import RECIPE_TABLES
 from cachefs._store.spare import Spare, is_unwritable
 
 _MOVE_BACK_EVERY = 5.0
@@ -134,6 +136,11 @@ class Replica(Catalog):
         return bool(self.serial) and self.get("proofs_serial") == self.serial
 
     @property
+    def has_recipes(self) -> bool:
+        """Whether every change so far has come with its recipes, which 0.2.0's agent ignores."""
+        return bool(self.get("recipes_serial", 0) == self.serial)
+
+    @property
     def returned(self) -> Ranges:
         """Addresses in segments at which files have turned up, and which are yet to be examined."""
         try:
@@ -170,34 +177,38 @@ class Replica(Catalog):
         If they are the first of several instalments, `rest` are the others.
         """
         with self.writing() as connection:
-            proven, examined = self.has_proofs, self._is_examined
-            for_proofs = changes.proofs and not changes.since and not proven
-            known = self.serial if self.epoch == changes.epoch and not for_proofs else 0
+            proven, examined, complete = self.has_proofs, self._is_examined, self.has_recipes
+            gains = (changes.proofs and not proven) or (changes.plain_until and not complete)
+            is_renewal = self.epoch != changes.epoch or (gains and not changes.since)
+            known = 0 if is_renewal else self.serial
             if not _leads_on(changes, known):
                 return False
+            complete = complete or not changes.since or known <= changes.plain_until
             owners: dict[int, bytes | None] = {}
             ends: dict[int, int] = {}
             for instalment in chain([changes], rest):
                 if instalment.since:
                     self.index.outline()  # The first release may have changed the layout.
                 else:
-                    for table in ("files", "blocks", "proofs", "meta"):
+                    for table in ("files", "blocks", "proofs", "meta", *RECIPE_TABLES):
                         connection.execute(f"DELETE FROM {table}")
                     owners.clear()
                     examined = False
                 proven = instalment.proofs and (proven or not instalment.since)
-                self._apply_pages(instalment, owners, ends if proven else None)
+                self._apply_pages(instalment, owners, ends, proven=proven)
                 self.set("epoch", instalment.epoch)
                 self.set("serial", instalment.serial)
                 self._apply_layout(instalment)
-            ownerless = [address for address, path in owners.items() if path is None]
-            connection.executemany("DELETE FROM blocks WHERE address = ?", zip(ownerless))
+            for address in (address for address, path in owners.items() if path is None):
+                connection.execute("DELETE FROM blocks WHERE address = ?", (address,))
+                self.proofs.forget(address, ends[address])
+                self.recipes.forget(address, ends[address])
             if proven:
                 self.set("proofs_serial", self.serial)
-                for address in ownerless:
-                    self.proofs.forget(address, ends[address])
             else:
                 connection.execute("DELETE FROM proofs")
+            if complete and changes.plain_until:
+                self.set("recipes_serial", self.serial)
             if examined:
                 self.set("examined_serial", self.serial)
             if changes.forked:
@@ -219,6 +230,7 @@ class Replica(Catalog):
                     raise self.damaged("a file's hashes are missing")
             for _ in self.proofs.blocks(EVERYTHING):
                 pass
+            self.recipes.check()
 
     def drop_whole_layout(self) -> None:
         """Drop a large layout in one piece, which only the first release's agent needs.
@@ -253,34 +265,44 @@ class Replica(Catalog):
             self.index.store_whole(changes.layout or b"")
 
     def _apply_pages(
-        self, changes: Changes, owners: dict[int, bytes | None], ends: dict[int, int] | None
+        self,
+        changes: Changes,
+        owners: dict[int, bytes | None],
+        ends: dict[int, int],
+        *,
+        proven: bool,
     ) -> None:
         """Apply one instalment's entries, and note which versions have lost their paths.
 
-        `owners` has, by address, the path that changed hashes belong to by now, if any.
-
-        A renamed file may get its new path before it loses its old one. If proofs are kept, `ends`
-        is told where the versions end that have lost a path.
+        A renamed file may get its new path before it loses its old one. So `owners` has, by
+        address, the path that a changed version's hashes, proofs or recipe belong to by now, if
+        any. `ends` is told where the versions end that have lost a path.
         """
-        least = 0 if ends is not None and changes.since else BLOCK
-        sql = f"SELECT address, size FROM files WHERE path = ? AND size > {least}"
+        least = 0 if proven and changes.since else BLOCK
+        sql = "SELECT address, address + size FROM files WHERE path = ? AND size > 0"
+        came = left = NOTHING
         with self.writing() as connection:
             for data in changes.pages:
-                page = expand(data, Page, "A page of the catalog")
+                page, leaving = expand(data, Page, "A page of the catalog"), []
                 for path in (
                     (*page.removed, *(e.path for e in page.entries)) if changes.since else ()
                 ):
-                    for address, size in connection.execute(sql, (path,)):
+                    for address, end in connection.execute(sql, (path,)):
+                        leaving.append((address, end))
                         if owners.get(address, path) == path:
-                            owners[address] = None
-                            if ends is not None:
-                                ends[address] = address + size
-                owners.update((e.address, e.path) for e in page.entries if e.size > least)
+                            owners[address], ends[address] = None, end
+                left |= self.recipes.stored(Ranges(leaving))
+                owners.update(
+                    (e.address, e.path)
+                    for e in page.entries
+                    if e.size > (0 if e.address in page.recipes or e.address in owners else least)
+                )
                 self._apply_page(page)
                 if changes.since:
-                    self._note_returned(ranges_of(page.entries))
-                for entry in page.entries if ends is not None else ():
+                    came |= self.recipes.stored(ranges_of(page.entries))
+                for entry in page.entries if proven else ():
                     self.proofs.store(entry, page.proofs.get(entry.address, b""))
+            self._note_returned(came - left)
 
     def _note_returned(self, arrived: Ranges) -> None:
         """Note the arriving files that lie in a segment: they are not new, so may be back."""
@@ -301,6 +323,9 @@ class Replica(Catalog):
             rows = ((*astuple(entry), _checksum(entry)) for entry in page.entries)
             connection.executemany("REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
             connection.executemany("REPLACE INTO blocks VALUES (?, ?)", page.hashes.items())
+            for entry in page.entries:
+                if entry.size and (recipe := page.recipes.get(entry.address)):
+                    self.recipes.store(Recipe.decode(recipe, entry.address, entry.size))
 
 
 def _leads_on(changes: Changes, known: int) -> bool:

@@ -11,6 +11,7 @@ from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.state import Announced
 from cachefs._base.errors import NoSpaceError, NotHeldError
 from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.recipe import NO_RECIPE
 from cachefs._coding.array import cached_rows
 from cachefs._coding.rowset import RowSet
 from cachefs._protocol.neighbours import Membership
@@ -43,13 +44,13 @@ def flipped(data):
 class MemoryCatalog:
     """A copy of the origin's catalog at some serial. Serial 0 is an empty one."""
 
-    has_proofs = True
+    has_proofs = has_recipes = True
     path = SimpleNamespace(stat=lambda: None)
 
     def __init__(self, library):
         self._library, self.serial = library, library.serial
         self.is_damaged = False
-        self.proofs = self.index = self
+        self.proofs = self.index = self.recipes = self
 
     @property
     def epoch(self):
@@ -79,6 +80,9 @@ class MemoryCatalog:
     def blocks(self, ranges):
         entries = sorted(self._library.versions[self.serial].values(), key=lambda e: e.address)
         return [b for e in entries for b in self._library.proofs(e) if b.ranges.overlaps(ranges)]
+
+    def covering(self, _ranges):
+        return NO_RECIPE
 
     def damaged(self, why):
         return DamagedDatabaseError(why)

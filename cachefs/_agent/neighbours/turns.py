@@ -7,6 +7,7 @@ from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours.source import NeighbourSource
 from cachefs._agent.sources.source import Runs, addresses_of, within
 from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.recipe import NO_RECIPE
 from cachefs._base.text import plural
 from cachefs._base.units import KIB
 from cachefs._coding.rowset import ALL_ROWS, Portion
@@ -45,6 +46,8 @@ class Turns(NeighbourSource):
         self._spoiled = NOTHING
         """The blocks that failed when they came in parts. The origin now sends them whole."""
         self.taken = NOTHING
+        self.recipe = NO_RECIPE
+        """Where the bytes that the delivery lacks are stored, if not at their own addresses."""
 
     @property
     def witness(self) -> Ranges:

@@ -137,6 +137,8 @@ class Agent:
             explain=not fields.get("detached"),
             membership=membership,
             proofs=bool(report and serial) and self.cache.catalog.has_proofs,
+            borrows=True,
+            lacks_recipes=bool(serial) and not self.cache.catalog.has_recipes,
             report=report,
             **fields,
         )

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from cachefs._agent.sources.source import LocalSource
 from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.recipe import NO_RECIPE
 from cachefs._base.records import Bytes
 from cachefs._planning.delivery.pace import Pace
 from cachefs._protocol.messages import Accepted
 from cachefs._store.catalog import Catalog
-from cachefs._store.entries import BLOCK, ZERO_BLOCK, Entry, block_hash, hash_block
+from cachefs._store.entries import BLOCK, ZERO_BLOCK, Entry, block_hash, hash_block, ranges_of
 
 
 class WholeBlock(NamedTuple):
@@ -39,6 +40,8 @@ class Assembly(ABC):
         """What to ask the daemon for by address."""
         self.have = NOTHING
         self.missing = NOTHING
+        self.recipe = NO_RECIPE
+        """Where the bytes of its versions are stored, if not at their own addresses."""
         self.answer = Accepted()
         """The daemon's latest."""
         self.confirmed = False
@@ -57,6 +60,10 @@ class Assembly(ABC):
 
     def examine(self) -> None:  # noqa: B027 - optional
         """The slow half of `resolve`, for which the catalog is no longer locked."""
+
+    def follow_recipes(self, catalog: Catalog) -> None:
+        """Look up `recipe`. Call it after `examine`."""
+        self.recipe = catalog.recipes.covering(self.want or ranges_of(self._files))
 
     def begin(self) -> None:  # noqa: B027 - optional
         """The daemon has confirmed the catalog, and bytes are about to come."""

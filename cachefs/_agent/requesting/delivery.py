@@ -230,7 +230,7 @@ class Delivery(Want):
         return Next.LEAVE if is_over else Next.FOLLOW
 
     def needs(self, sent: Sent) -> bool:
-        return sent.ranges.overlaps(self._assembly.missing)
+        return self._intake.needs(sent)
 
     def receive(self, sent: Sent, blob: Bytes) -> Next:
         disputed = self._intake.disputed

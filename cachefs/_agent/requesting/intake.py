@@ -9,9 +9,10 @@ from cachefs._agent.requesting.decoding import decode
 from cachefs._agent.requesting.keeping import Keeping
 from cachefs._agent.sources import local_sources
 from cachefs._agent.sources.segments import SegmentSource
-from cachefs._agent.sources.source import LocalSource, Runs
+from cachefs._agent.sources.source import LocalSource, Runs, addresses_of, within
 from cachefs._base.progress import Progress, log
 from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.recipe import Recipe
 from cachefs._base.records import Bytes
 from cachefs._base.text import plural
 from cachefs._protocol.messages import Sent
@@ -25,6 +26,10 @@ class Intake:
 
     No source is asked twice for an address, so one that fails or is wrong is passed over. What
     came out wrong is asked of the origin plain, which shows any segment that is at fault.
+
+    The assembly knows only its versions' own addresses. Bytes that come under a stored address are
+    given to it at every place that borrows them. What is asked for plain comes under its own
+    address, so a recipe that is wrong only costs bytes.
     """
 
     def __init__(self, cache: Cache, user: str, assembly: Assembly, progress: Progress) -> None:
@@ -50,6 +55,8 @@ class Intake:
     def follow_room(self) -> None:
         """Call it after `follow_layout`, once the catalog is no longer locked."""
         self._keeping.follow_layout()
+        self._assembly.follow_recipes(self._cache.catalog)
+        self.neighbours.recipe = self._recipe
 
     def close(self) -> None:
         for source in (*self._sources, self.neighbours):
@@ -79,7 +86,7 @@ class Intake:
         for source in self._usable()[1:]:
             promised |= (held := self._held(source, missing - promised))
             if later:
-                source.reserve(held)
+                source.reserve(held | self._recipe.stored(held))
         return promised | (self._kept - missing)
 
     def show_total(self) -> None:
@@ -104,13 +111,22 @@ class Intake:
             yield from self._take(source, held)
             self._kept |= NOTHING if is_placed else held - assembly.missing
 
+    def needs(self, sent: Sent) -> bool:
+        return self._recipe.having(sent.ranges).overlaps(self._assembly.missing)
+
     def receive(self, sent: Sent, blob: Bytes) -> bool:
         """Return False if the cache or its neighbours hold less than the daemon was told."""
-        wanted, rests = sent.ranges & self._assembly.missing, self.neighbours.rests
+        missing, rests = self._assembly.missing, self.neighbours.rests
+        lacking = self._recipe.having(sent.ranges) & missing
+        wanted = sent.ranges & (lacking | self._stored(lacking))
         runs = decode(blob, wanted, self._segments, rests)
-        sound = self._absorb(self.neighbours.complete(runs, self._assembly.missing))
+        sound = self._absorb(self._spread(self.neighbours.complete(runs, missing)))
         sound = sound and self.neighbours.rests == rests
         return sound and sum(len(data) for _, data in runs) == wanted.size
+
+    @property
+    def _recipe(self) -> Recipe:
+        return self._assembly.recipe
 
     @property
     def _segments(self) -> Segments:
@@ -122,14 +138,29 @@ class Intake:
         return self._sources if self._assembly.takes_recent else self._sources[:1]
 
     def _take(self, source: LocalSource, held: Ranges) -> Iterator[None]:
-        for runs in source.take(held) if held else ():
-            self._absorb(runs)
+        own = source.held(held) if held and self._recipe else held
+        for runs in source.take(own | self._stored(held - own)) if held else ():
+            self._absorb(self._spread(runs))
             yield
         self._tried[source] = self._tried.get(source, NOTHING) | held
 
     def _held(self, source: LocalSource, among: Ranges) -> Ranges:
         distrusted = self.plain if isinstance(source, SegmentSource) else NOTHING
-        return among and source.held(among - self._tried.get(source, NOTHING) - distrusted)
+        if not (among := among - self._tried.get(source, NOTHING) - distrusted):
+            return NOTHING
+        held = source.held(among | self._stored(among))
+        return among & (held | (self._recipe.having(held) - self.plain))
+
+    def _stored(self, ranges: Ranges) -> Ranges:
+        return self._recipe.stored(ranges - self.plain) if self._recipe else NOTHING
+
+    def _spread(self, runs: Runs) -> Runs:
+        """Put runs wherever they are lacking, under their own addresses or as borrowed."""
+        if not self._recipe:
+            return runs
+        missing = self._assembly.missing
+        borrowed = within(self._recipe.spread(runs), missing - self.plain - addresses_of(runs))
+        return within(runs, missing) + borrowed
 
     def _absorb(self, runs: Runs) -> bool:
         """Return False if damaged segments were found. They are removed, to be placed again."""
@@ -157,6 +188,8 @@ class Intake:
         found: set[int] = set()
         for address, data in runs if self.disputed else ():
             for start, end in self.disputed.clip(address, address + len(data)) - wrong:
-                found |= contradicted(self._segments, start, data[start - address : end - address])
+                for run in self._recipe.within(start, end):
+                    right = data[run.address - address : run.end - address]
+                    found |= contradicted(self._segments, run.stored, right)
         self.disputed |= wrong
         return found

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from cachefs._base.errors import TryLaterError
 from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.recipe import NO_RECIPE, Recipe
 from cachefs._origin.daemon.repeats import repeats
 from cachefs._origin.library.catalog import LayoutForm, OriginCatalog
 from cachefs._origin.library.faults import Fault, Faults, describe_faults, fault_over
@@ -32,7 +33,7 @@ class Admission:
     files: list[Entry] = field(default_factory=list)
     """The files that the request names, by path or by address."""
     wanted: Ranges = NOTHING
-    """All that its user reads, whether or not it must be sent, for the request log."""
+    """The stored addresses of all that its user reads, sent or not, for the request log."""
 
 
 @dataclass(frozen=True)
@@ -127,13 +128,27 @@ def _admit_get(
     if catalog.has_forked_from(request.epoch, request.serial):
         # Its segment numbers mislead too. An agent that listens asks again, with our catalog.
         held, wanted = NOTHING, wanted if request.detached else NOTHING
-    waiter = Waiter.for_bytes(catalog.index, user, wanted, held, request.plain)
+    recipe = catalog.recipes.covering(wanted)
+    followed = _followed(catalog, recipe, wanted - request.plain) if request.borrows else NO_RECIPE
+    waiter = Waiter.for_bytes(catalog.index, user, wanted, held, request.plain, followed)
     if trusted:
         waiter.rests = request.rests
-        waiter.local |= waiter.pending & request.kept
-        waiter.remove(request.nearby | request.kept)
+        waiter.local |= waiter.pending & followed.stored(wanted & request.kept)
+        if elsewhere := request.nearby | request.kept:
+            waiter.remove(waiter.pending - followed.stored(wanted - elsewhere))
     parts = _parts_wanted(files := [*ready, *named], wanted)
-    return Admission(notice, waiter, catalog.epoch, catalog.layout_serial, parts, files, wanted)
+    version = catalog.epoch, catalog.layout_serial
+    return Admission(notice, waiter, *version, parts, files, recipe.stored(wanted))
+
+
+def _followed(catalog: OriginCatalog, recipe: Recipe, among: Ranges) -> Recipe:
+    """The runs that are to be sent by their stored addresses.
+
+    Those that are shared with an unreadable file are not, since they might be read from that one.
+    """
+    if recipe and (unreadable := catalog.unreadable()):
+        among -= recipe.having(unreadable)
+    return recipe.only(among)
 
 
 def _to_scan(
@@ -187,6 +202,8 @@ def _changes(
 ) -> Changes | None:
     if not request.by_segment:
         return catalog.changes_since(*known)
+    lacks_proofs = found.proofs and not request.proofs
+    lacks_recipes = request.lacks_recipes and request.serial > catalog.plain_until
     # A queued request may be collected when there is no daemon to ask for more.
     return catalog.changes_since(
         *known,
@@ -194,7 +211,7 @@ def _changes(
         in_instalments=not request.detached,
         after=request.after,
         proofs=found.proofs,
-        anew=found.proofs and not request.proofs and known == (request.epoch, request.serial),
+        anew=(lacks_proofs or lacks_recipes) and known == (request.epoch, request.serial),
     )
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from cachefs._base.errors import CachefsError
-from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.ranges import Ranges
 from cachefs._origin.daemon.admission import Admission
 from cachefs._origin.daemon.session import Session
 from cachefs._origin.home import Home
@@ -79,8 +79,8 @@ class Recorder:
         if not (read := self._paced.pop(session, None)):
             return
         asked, waiter = read.request.wanted, session.waiter
-        unsent = waiter.pending if waiter else NOTHING
-        if wanted := asked.clip(0, unsent.start) if unsent else asked:
+        reached = waiter.before(waiter.needed.start) if waiter and waiter.pending else asked
+        if wanted := asked & reached:
             paces = session.request.pace, session.schedule and session.schedule.pace
             rate = max((pace.rate for pace in paces if pace), default=0.0)
             # Two readers share, on average, as much as if each waited for half of its playing time.

@@ -206,7 +206,7 @@ class SessionTable:
         revise."""
         if (waiter := session.waiter) and not self._once:
             waiter.schedule = schedule = session.schedule
-            if schedule and is_over(schedule.pace, waiter.pending, len(session.flight)):
+            if schedule and is_over(schedule.pace, waiter.needed, len(session.flight)):
                 self.answer(session, Done())
             self._on_change()
 

@@ -104,6 +104,11 @@ class OriginCatalog(Catalog):
         """The first address above all versions that there have ever been."""
         return self._typed("next_address", 0)
 
+    @property
+    def plain_until(self) -> int:
+        """The latest serial at which no file had a recipe yet."""
+        return self._typed("plain_until", self.serial)
+
     def _upgrade(self, added: list[str]) -> None:
         super()._upgrade(added)
         if "faults" in added:
@@ -177,11 +182,15 @@ class OriginCatalog(Catalog):
         with self.reading() as connection:
             yield from connection.execute("SELECT path, address, size FROM files WHERE size > 0")
 
+    def count_versions(self) -> int:
+        """How many files are not empty."""
+        return int(self.query("SELECT count(*) FROM files WHERE size > 0")[0][0])
+
     def live(self) -> Ranges:
-        """The addresses of all files."""
+        """The stored addresses of all files."""
         sql = "SELECT address, address + size FROM files WHERE size > 0 ORDER BY address"
         with self.reading() as connection:
-            return Ranges.ascending(connection.execute(sql))
+            return self.recipes.stored(Ranges.ascending(connection.execute(sql)))
 
     def file_versions(self) -> list[tuple[bytes, int, int, int]]:
         """The path, size, modification time and address of every file."""
@@ -214,10 +223,11 @@ class OriginCatalog(Catalog):
                     self.query("DELETE FROM faults WHERE path = ?", path)
 
     def unreadable(self) -> Ranges:
-        """The addresses of the files under faults."""
+        """The stored addresses of the files under faults."""
         with self.reading():
             tops = filter(None, map(self.entry, self.faults()))
-            return ranges_of(entry for top in tops for entry in (top, *self.inside(top.path)))
+            entries = (entry for top in tops for entry in (top, *self.inside(top.path)))
+            return self.recipes.stored(ranges_of(entries))
 
     def at(self, start: int, end: int) -> Iterator[tuple[Entry, Signature]]:
         """The files that have addresses from `start` up to `end`, in address order.
@@ -390,6 +400,7 @@ class OriginCatalog(Catalog):
                 lineage,
                 forked,
                 proofs,
+                self.plain_until,
             )
 
     def _layout_since(

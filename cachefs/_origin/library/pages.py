@@ -32,7 +32,7 @@ def changed_pages(
         start = after if after and since else Bookmark(since + 1, b"")
         sql = f"SELECT serial, {COLUMNS} FROM files WHERE (serial, path) > (?, ?)"
         changed = connection.execute(f"{sql} ORDER BY serial, path", (start.serial, start.path))
-        page, hash_bytes, size = Page(), 0, 0
+        page, hash_bytes, size, any_borrows = Page(), 0, 0, bool(catalog.recipes)
         for serial, *fields in changed:
             page.entries.append(entry := Entry(*fields))
             if entry.size > BLOCK and entry.detail:
@@ -41,6 +41,9 @@ def changed_pages(
             if proofs and (known := catalog.proofs.of(entry)):
                 page.proofs[entry.address] = known
                 hash_bytes += len(known)
+            if any_borrows and (recipe := catalog.recipes.of(entry)):
+                page.recipes[entry.address] = recipe.encode()
+                hash_bytes += len(page.recipes[entry.address])
             if len(page.entries) >= _PAGE_ENTRIES or hash_bytes >= _PAGE_HASHES:
                 pages.append(compress(page))
                 page, hash_bytes, size = Page(), 0, size + len(pages[-1])

@@ -1,12 +1,15 @@
 """Describing a library to the placement planner."""
 
 import stat
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from cachefs._base.errors import UsageError
-from cachefs._base.ranges import Ranges
+from cachefs._base.ranges import EVERYTHING, Ranges
+from cachefs._base.recipe import NO_RECIPE, Recipe
 from cachefs._origin.library.catalog import OriginCatalog
 from cachefs._origin.library.walk import Walk, require_library
 from cachefs._planning.layout.inputs import Inventory, Policy, usual_request
@@ -18,7 +21,8 @@ def take_inventory(
     catalog: OriginCatalog, policy: Policy, history: Mapping[bytes, float]
 ) -> Inventory:
     with catalog.reading():
-        inventory = _inventory(catalog.extents(), policy, history)
+        recipe = catalog.recipes.covering(EVERYTHING)
+        inventory = _inventory(catalog.extents(), recipe, policy, history)
         return replace(inventory, unreadable=catalog.unreadable())
 
 
@@ -36,18 +40,24 @@ def survey(library: Path, exclude: Sequence[str] = ()) -> Inventory:
         if size:
             files.append((path, address, size))
             address += size
-    return _inventory(files, Policy(), {})
+    return _inventory(files, NO_RECIPE, Policy(), {})
 
 
 def _inventory(
-    rows: Iterable[tuple[bytes, int, int]], policy: Policy, history: Mapping[bytes, float]
+    rows: Iterable[tuple[bytes, int, int]],
+    recipe: Recipe,
+    policy: Policy,
+    history: Mapping[bytes, float],
 ) -> Inventory:
     pin, never_cache = Patterns(policy.pin), Patterns(policy.never_cache)
     files, pinned, uncached, requests = [], [], [], {}
+    borrowers: dict[int, Ranges] = {}
     folders: dict[bytes, list[int]] = {}
     for path, address, size in rows:
         files.append((address, size))
         folders.setdefault(parent_of(path), []).append(size)
+        if recipe and address in recipe.covered:
+            borrowers[address] = recipe.stored(Ranges.span(address, address + size))
         if pin and pin.covers(path):
             pinned.append((address, address + size))
         if never_cache and never_cache.covers(path):
@@ -55,4 +65,37 @@ def _inventory(
         if path in history:
             requests[address] = history[path]
     files.sort()
-    return Inventory(files, usual_request(folders), Ranges(pinned), Ranges(uncached), requests)
+    own = Inventory(files, usual_request(folders), Ranges(pinned), Ranges(uncached), requests)
+    return _as_stored(own, recipe, borrowers) if borrowers else own
+
+
+def _as_stored(own: Inventory, recipe: Recipe, borrowers: Mapping[int, Ranges]) -> Inventory:
+    """The same library by its stored addresses. `borrowers` has those of each file that borrows.
+
+    Bytes that several files share are cached if any of those may be, and are as popular as all of
+    them together.
+    """
+    live = recipe.stored(own.live)
+    edges = sorted({edge for stored in borrowers.values() for run in stored for edge in run})
+    unowned = live - own.live
+    files = [file for file in own.files if file[0] not in borrowers]
+    files += [
+        (start, end - start) for span in pairwise(edges) for start, end in unowned.clip(*span)
+    ]
+    files.sort()
+    requests = {address: n for address, n in own.requests.items() if address not in borrowers}
+    for address in own.requests.keys() & borrowers.keys():
+        for start, end in borrowers[address]:
+            low, high = bisect_left(files, (start + 1,)) - 1, bisect_left(files, (end,))
+            for at, size in files[low:high]:
+                part = (min(end, at + size) - max(start, at)) / size
+                requests[at] = requests.get(at, 0.0) + part * own.requests[address]
+    return replace(
+        own,
+        files=files,
+        pin=recipe.stored(own.pin),
+        never_cache=live - recipe.stored(own.live - own.never_cache),
+        requests=requests,
+        borrowers=list(borrowers.values()),
+        repeated=own.live.size - live.size,
+    )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cachefs._base.errors import CachefsError, TryLaterError, UsageError
 from cachefs._base.progress import SILENT, Progress
-from cachefs._base.ranges import NOTHING
+from cachefs._base.ranges import END, NOTHING, Ranges
 from cachefs._base.text import plural, show
 from cachefs._origin.home import Home
 from cachefs._origin.library.catalog import OriginCatalog
@@ -121,7 +121,8 @@ def _refuse_mass_deletion(home: Home, *, emptied: bool) -> None:
     catalog = home.catalog
     vanished, placed = catalog.orphans.vanished(), catalog.get("placed_files", 0)
     live = catalog.layout().live if vanished else NOTHING
-    gone = [size for address, size in vanished if address in live]
+    end, stored = catalog.get("placed_end", END), catalog.recipes.stored
+    gone = [size for at, size in vanished if at < end and stored(Ranges.span(at, at + 1)) & live]
     most_bytes = len(gone) >= _MASS_DELETION_FILES and 2 * sum(gone) > live.size
     if emptied or 2 * len(gone) > placed or most_bytes:
         raise CachefsError(
@@ -166,12 +167,11 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
             )
         inventory = take_inventory(catalog, config.policy, history)
         old = catalog.layout()
+        placed = {"placed_files": catalog.count_versions(), "placed_end": catalog.next_address}
     del history  # A million paths take much room, and the inventory has their counts.
 
     inventory, evidence = replace(inventory, sites=sites), gather_evidence(home, time.time())
     layout, choice = choose_layout(home, old, inventory, evidence, afresh=relayout)
-    end = max((address + size for address, size in inventory.files), default=0)
-    placed = {"placed_files": len(inventory.files), "placed_end": end}
     return _Plan(None if layout == old else layout, inputs | site_notes | choice | placed)
 
 

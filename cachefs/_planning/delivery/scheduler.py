@@ -161,11 +161,11 @@ class Scheduler:
 
         Nobody is waiting yet for a request that continues another of the same user's.
         """
-        ends = {(waiter.user, waiter.pending.end) for waiter in able if waiter.pending}
+        ends = {(waiter.user, waiter.needed.end) for waiter in able if waiter.pending}
         neglected, since = None, now - _LONGEST_NEGLECT
         for waiter in able:
             due = waiter.pending and waiter.flight.may_lead and _due(waiter) <= now
-            if not due or (waiter.user, waiter.pending.start) in ends:
+            if not due or (waiter.user, waiter.needed.start) in ends:
                 waiter.neglected_since = None
             elif waiter.neglected_since is None:
                 waiter.neglected_since = now
@@ -175,7 +175,7 @@ class Scheduler:
             self._last_was_trickle = False
             return None
         self._last_was_trickle = True
-        part = neglected.cut(neglected.pending.start + _LEAST_FOR_EACH, None, NOTHING)
+        part = neglected.cut(neglected.needed.start + _LEAST_FOR_EACH, None, NOTHING)
         plan = plan_placement if neglected.placement else plan_delivery
         round_ = plan_with_rests(partial(plan, [part]), _LEAST_FOR_EACH)
         round_.gains, round_.direct = (
@@ -195,16 +195,16 @@ def _limit(waiter: Waiter) -> int:
 
 
 def _deadline(waiter: Waiter) -> float:
-    return waiter.schedule.deadline(waiter.pending.start) if waiter.schedule else _NEVER
+    return waiter.schedule.deadline(waiter.needed.start) if waiter.schedule else _NEVER
 
 
 def _due(waiter: Waiter) -> float:
     """The time from which a waiter causes rounds."""
     if not waiter.schedule:
         return waiter.due
-    if not waiter.pending or waiter.pending.start >= _limit(waiter):
+    if not waiter.pending or waiter.needed.start >= _limit(waiter):
         return _NEVER
-    if waiter.pending.start < waiter.schedule.pace.until:
+    if waiter.needed.start < waiter.schedule.pace.until:
         return waiter.due
     return _deadline(waiter) - _margin(waiter)
 
@@ -223,7 +223,7 @@ def _precedence(waiter: Waiter, now: float) -> tuple[bool, Urgency, float]:
     urgency = _urgency(waiter, now)
     in_hand = _deadline(waiter) if urgency is Urgency.LOW else 0.0
     if urgency is Urgency.WAITING and waiter.schedule:
-        in_hand = waiter.pending.start - waiter.schedule.pace.position
+        in_hand = waiter.needed.start - waiter.schedule.pace.position
     return _due(waiter) > now, urgency, in_hand
 
 
@@ -254,9 +254,10 @@ def _plan_within_room(waiters: list[Waiter], urgency: Urgency, now: float, size:
     """The first leads. Riders get only what is coded with its bytes, or is the same as those."""
     lead, limit, longest = waiters[0], _limit(waiters[0]), END
     if urgency is Urgency.LOW and lead.schedule:
-        first = lead.pending.start
+        first = lead.needed.start
         longest = max(int(lead.schedule.pace.rate * _LANE_SECONDS), _SMALLEST_ROUND)
-        tier = next(id_ for id_, queue in lead.queues.items() if first in queue)
+        stored = next(lead.recipe.within(first, first + 1)).stored
+        tier = next(id_ for id_, queue in lead.queues.items() if stored in queue)
         led = lead.cut(min(limit, first + longest) if tier == WHOLE else limit, [tier], NOTHING)
         tiers = {tier}
     else:

@@ -4,7 +4,8 @@ from collections.abc import Collection
 from copy import copy
 from dataclasses import dataclass, field
 
-from cachefs._base.ranges import END, NOTHING, Ranges
+from cachefs._base.ranges import END, EVERYTHING, NOTHING, Ranges
+from cachefs._base.recipe import NO_RECIPE, Recipe
 from cachefs._coding.array import missing_rows
 from cachefs._coding.rowset import Portion
 from cachefs._planning.delivery.flight import Flight
@@ -28,7 +29,7 @@ class Waiter:
     cohort: CohortOutline
     slot: int
     queues: dict[int, Ranges]
-    """The addresses still to send, by tier or under `WHOLE`. No queue is empty."""
+    """The stored addresses still to send, by tier or under `WHOLE`. No queue is empty."""
     lacking: Ranges = NOTHING
     """Addresses of the cohort's segments that this cache does not hold, so cannot cancel.
 
@@ -61,8 +62,13 @@ class Waiter:
     """Addresses of which it needs only some rows."""
     stretch: float = 1.0
     """How many times longer a round is that it leads, since its bytes shrink: see `effort`."""
+    asked: Ranges = EVERYTHING
+    recipe: Recipe = NO_RECIPE
+    """The addresses that its request names, and where those of them that borrow are stored."""
     pending: Ranges = field(init=False)
     """All the queues together."""
+    _needed: tuple[Ranges, Ranges] = NOTHING, NOTHING
+    """A past value of `pending`, and what was `needed` then."""
 
     def __post_init__(self) -> None:
         self.queues = {tier: ranges for tier, ranges in self.queues.items() if ranges}
@@ -70,26 +76,47 @@ class Waiter:
 
     @classmethod
     def for_bytes(
-        cls, layout: LayoutView, user: str, wanted: Ranges, held: Ranges, plain: Ranges = NOTHING
+        cls,
+        layout: LayoutView,
+        user: str,
+        asked: Ranges,
+        held: Ranges,
+        plain: Ranges = NOTHING,
+        recipe: Recipe = NO_RECIPE,
     ) -> "Waiter":
-        """A request for the bytes at `wanted`.
+        """A request for the bytes at `asked`, of which `recipe` covers those that borrow.
 
         `held` numbers the segments in the cache. For `plain` addresses the cache is not trusted.
         """
-        cohort, slot = layout.seat(user)
+        (cohort, slot), wanted = layout.seat(user), recipe.stored(asked)
         coverage = layout.coverage(user, wanted)
         lacking = _not_held(cohort, coverage, held) | plain
         usable = wanted - lacking
         queues = {t.id: usable & unfolded(t, coverage.tier_ranges[t.id]) for t in cohort.tiers}
         queues[WHOLE] = wanted - Ranges.union(queues.values())
         local = Ranges.union([queues.pop(tier.id) for tier in cohort.tiers if tier.pinned])
-        return cls(user, cohort, slot, queues, lacking, local, held=held, coverage=coverage)
+        waiter = cls(user, cohort, slot, queues, lacking, local, held=held, coverage=coverage)
+        waiter.asked, waiter.recipe = asked, recipe
+        return waiter
 
     @classmethod
     def for_segments(cls, layout: LayoutView, user: str, segment_ids: Ranges) -> "Waiter":
         """A request for the user's shares of some segments."""
         cohort, slot = layout.seat(user)
         return cls(user, cohort, slot, layout.ranges_of(user, segment_ids), placement=True)
+
+    @property
+    def needed(self) -> Ranges:
+        """What is pending, under the addresses that were asked for, by which a pace goes."""
+        if not self.recipe:
+            return self.pending
+        if self._needed[0] is not self.pending:
+            self._needed = self.pending, self.recipe.having(self.pending) & self.asked
+        return self._needed[1]
+
+    def before(self, limit: int) -> Ranges:
+        """The stored addresses for all that it asked for below `limit`."""
+        return self.recipe.stored(self.asked.clip(0, limit))
 
     def meet(self, other: "Waiter") -> None:
         """Let each learn which of the other's bytes its own cache cannot cancel.
@@ -110,7 +137,7 @@ class Waiter:
             return False
         if not (schedule := self.schedule):
             return True
-        return self.pending.start < schedule.pace.until or schedule.is_playing(now, since)
+        return self.needed.start < schedule.pace.until or schedule.is_playing(now, since)
 
     def seat(self, tier: int) -> int:
         return self.slot % self.cohort.tier[tier].shape.seats
@@ -130,15 +157,15 @@ class Waiter:
         return size
 
     def cut(self, limit: int, tiers: Collection[int] | None, others: Ranges) -> "Waiter":
-        """What to plan one round with: itself, or a copy with the addresses before `limit`.
+        """What to plan one round with: itself, or a copy with what is `before` the limit.
 
         If `tiers` are named, the other queues keep only what they have of `others`.
         """
         if tiers is None and limit == END:
             return self
-        part, part_queues = copy(self), {}
+        part, part_queues, before = copy(self), {}, self.before(limit)
         for tier, queue in self.queues.items():
-            kept = queue.clip(0, limit)
+            kept = queue & before
             if kept := kept if tiers is None or tier in tiers else kept & others:
                 part_queues[tier] = kept
         part.queues, part.pending = part_queues, Ranges.union(part_queues.values())

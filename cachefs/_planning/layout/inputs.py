@@ -66,7 +66,10 @@ class Inventory:
     """The library as addresses, with what the patterns and the history say about them."""
 
     files: Sequence[tuple[int, int]]
-    """The address and size of every file that is not empty, in address order."""
+    """The address and size of every file that is not empty, in address order.
+
+    A file that borrows stands here as its stored runs, but for those that another has already.
+    """
     usual_request: int
     pin: Ranges = NOTHING
     never_cache: Ranges = NOTHING
@@ -76,6 +79,10 @@ class Inventory:
     """Files that give errors for now. A segment that has any of them could not be written anew."""
     sites: Sequence[Site] = ()
     """The sites whose users read from each other. There are none without `neighbours`."""
+    borrowers: Sequence[Ranges] = ()
+    """The stored addresses of each file that borrows. It is whole only with all of them."""
+    repeated: int = 0
+    """The bytes by which the library is larger than `live`, since files share stored addresses."""
 
     @cached_property
     def live(self) -> Ranges:
