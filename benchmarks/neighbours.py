@@ -16,8 +16,8 @@ from pathlib import Path
 from benchmarks import ROOT
 from benchmarks.harness import MIB, Figure, file_names, seconds, timed, try_baseline, write_random
 from benchmarks.rsync import rsync
+from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours.plan import plan
-from cachefs._agent.neighbours.state import Verdict
 from cachefs._agent.sources.segments import SegmentSource
 from cachefs._store.cache import Cache
 from cachefs._store.entries import ranges_of

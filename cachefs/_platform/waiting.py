@@ -32,13 +32,19 @@ def wait_ready(seconds: float | None, *, read: _Waitables = (), write: _Waitable
 
     Return False if the time was up first. With None there is no limit.
     """
+    return bool(which_ready(seconds, read=read, write=write))
+
+
+def which_ready(seconds: float | None, *, read: _Waitables, write: _Waitables) -> set[int]:
+    """Like `wait_ready`, but return the descriptors of those that are ready."""
     seconds = None if seconds is None else max(0.0, seconds)
     if not hasattr(select, "poll"):  # Second best, since it takes no descriptor above 1023.
-        return any(select.select(read, write, [], seconds))
+        readable, writable, _ = select.select(read, write, [], seconds)
+        return {it if isinstance(it, int) else it.fileno() for it in readable + writable}
     poller = select.poll()
     for each in (*read, *write):
         poller.register(each, select.POLLIN * (each in read) | select.POLLOUT * (each in write))
-    return bool(poller.poll(None if seconds is None else seconds * 1000))
+    return {found for found, _ in poller.poll(None if seconds is None else seconds * 1000)}
 
 
 class Wakeup:

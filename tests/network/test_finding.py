@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import zeroconf
 
+from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours import discovery, mdns
-from cachefs._agent.neighbours.state import Verdict
 from cachefs._platform.networks import links
 from support.deployment import write_library
 from support.fleet import wait_until

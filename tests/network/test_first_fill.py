@@ -2,7 +2,7 @@
 
 import shutil
 
-from cachefs._agent.neighbours.state import Verdict
+from cachefs._agent.engine.patience import Verdict
 from support.deployment import write_library
 from support.faults import KB, MB
 from support.first_fill import closed_window, wait_until_full

@@ -16,8 +16,8 @@ from pathlib import Path
 
 import pytest
 
+from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours import discovery, wire
-from cachefs._agent.neighbours.state import Verdict
 from cachefs._base.ranges import Ranges
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 from cachefs._store.cache import Cache
@@ -44,24 +44,23 @@ GULLIBLE = [
     "import cachefs._agent.requesting.assembly as a, cachefs_cli.main as m\n"
     "a.Assembly._is_right = lambda *_: True; m.run()",
 ]
-# It takes the daemon's first answer only after five handshakes with neighbours.
-HELD_UP = [
+# It tells of each handshake with a neighbour, and of each thread that the asking side starts.
+TELLING = [
     sys.executable,
     "-c",
     """
-import os, threading, cachefs_cli.main
+import os, threading, traceback, cachefs_cli.main
 from cachefs._agent.neighbours.wire import Connection
-from cachefs._agent.requesting.delivery import Delivery
 
-handshake, accept, made = Connection.handshake, Delivery.accept, threading.Semaphore(0)
-Connection.handshake = lambda *a: (handshake(*a), os.write(2, b"A handshake."), made.release())
+handshake, start = Connection.handshake, threading.Thread.start
+Connection.handshake = lambda it: os.write(2, b"A handshake.") and handshake(it)
 
-def held_up(*arguments):
-    assert all(made.acquire(timeout=30) for _ in range(5))
-    Delivery.accept = accept
-    return accept(*arguments)
+def tell(thread):
+    if any("_agent/neighbours/" in frame.filename for frame in traceback.extract_stack()):
+        os.write(2, b"A thread.")
+    start(thread)
 
-Delivery.accept = held_up
+threading.Thread.start = tell
 cachefs_cli.main.run()
 """,
 ]
@@ -125,14 +124,14 @@ def connected(site, user, to):
     with site.hosts[user].entered():
         plain = socket.create_connection((site.hosts[to].address, 7434), 30)
     with closing(wire.Connection(plain, membership, server=False)) as connection:
-        connection.handshake(30)
+        wire.within(30, connection.handshake())
         yield connection
 
 
 def is_answered(connection, ask):
     try:
-        connection.send(ask, 30)
-        return bool(connection.receive_bytes(1, 30))
+        wire.within(30, connection.send(ask))
+        return bool(wire.within(30, connection.receive_bytes(1)))
     except (ConnectionError, ssl.SSLError):
         return False
 
@@ -226,9 +225,9 @@ def test_commands_that_follow_each_other_closely_all_find_the_neighbours(site):
         assert all(discovery.search(group) for _ in range(12))
 
 
-def test_each_neighbour_is_connected_to_once_and_before_the_daemon_has_answered(site):
-    cost, log = get(site, program=HELD_UP)
-    assert cost < LITTLE and log.count("A handshake.") == 5
+def test_each_neighbour_is_connected_to_once_and_with_no_thread_of_its_own(site):
+    cost, log = get(site, program=TELLING)
+    assert cost < LITTLE and log.count("A handshake.") == 5 and "A thread." not in log
 
 
 def test_damage_that_shows_at_the_first_look_at_the_layout_has_the_catalog_fetched_again(site):
@@ -295,8 +294,8 @@ def test_only_members_are_answered_and_only_within_bounds(site):
         with connected(site, "user1", "user2") as connection:
             assert is_answered(connection, ask) == answered, ask
     with connected(site, "user1", "user2") as connection:
-        connection.send(wire.Have(b"another", Ranges.span(0, FILE)), 30)
-        assert connection.receive(list[Portion], 30) == []
+        wire.within(30, connection.send(wire.Have(b"another", Ranges.span(0, FILE))))
+        assert wire.within(30, connection.receive(list[Portion])) == []
 
     stranger = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     stranger.check_hostname, stranger.verify_mode = False, ssl.CERT_NONE
@@ -441,7 +440,7 @@ def test_a_removed_user_is_cut_off_even_by_one_who_hears_it_only_from_a_neighbou
     hello = wire.Hello(0)
     with connected(site, "user7", "user2") as kept_open:
         assert is_answered(kept_open, wire.Probe())
-        kept_open.receive_bytes(wire.PROBE_SIZE - 1, 30)
+        wire.within(30, kept_open.receive_bytes(wire.PROBE_SIZE - 1))
         with site.network.partitioned([site.hosts["user2"]]):
             site.at_origin("users", "remove", "user7").wait()
             site.until(lambda: site.state("user2").membership().revocations.serials, "the news")

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from cachefs._agent.neighbours import client, gathering, source
+from cachefs._agent.engine.patience import admits
+from cachefs._agent.neighbours import client, source
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.state import Announced
 from cachefs._base.errors import NoSpaceError, NotHeldError
@@ -23,18 +24,14 @@ EPOCH = b"epoch"
 
 
 def use_memory(monkeypatch):
-    """Have the agent's sources take a `MemoryCache` for a folder, and call neighbours in turn."""
-
-    def call_in_turn(_site, asks, _patience, meanwhile=lambda: None):
-        meanwhile()
-        return {it: ask(None) for it, ask in asks.items() if it.machine.is_on}
+    """Have the agent's sources take a `MemoryCache` for a folder, and stop their clock."""
 
     carried = SimpleNamespace(of=lambda cache: cache.carried)
     monkeypatch.setattr("cachefs._agent.sources.CarriedCopy", carried)
     monkeypatch.setattr("cachefs._agent.caching.fill.Allowance.of", lambda *_: None)
     monkeypatch.setattr(source, "State", lambda cache: cache.site)
     monkeypatch.setattr(client, "neighbourhood", lambda cache, _user: cache.site)
-    monkeypatch.setattr(gathering, "call_in_turn", call_in_turn)
+    monkeypatch.setattr("cachefs._agent.neighbours.calls.time", SimpleNamespace(monotonic=float))
 
 
 def flipped(data):
@@ -232,7 +229,7 @@ class MemoryCache:
 class MemorySite:
     """One cache's neighbours and its verdicts on them, which last to the end."""
 
-    is_served = is_untried = False
+    is_served = False
     may_be_inhabited = True
 
     def __init__(self, cache):
@@ -245,10 +242,10 @@ class MemorySite:
     def membership(self):
         return Membership(stamp=2) if self.neighbours else None
 
-    def usable(self, patience):
-        return [it for it in self.neighbours if patience.admits(self.verdicts.get(it.user))]
+    def usable(self, reach):
+        return [it for it in self.neighbours if admits(reach, self.verdicts.get(it.user))]
 
-    def adds_anybody(self, _patience):
+    def adds_anybody(self, _reach):
         return False
 
     def count(self, **_):
@@ -261,12 +258,15 @@ class MemoryNeighbour(client.Neighbour):
     def __init__(self, machine, site):
         super().__init__(Announced(machine.user, machine.user, 0), site, "")
         self.machine, self.user = machine, machine.user
+        self.standing.charge = lambda *_: None
 
-    def have(self, _line, epoch, ranges, patience):
+    def have(self, progress, epoch, ranges, reach):
+        yield from self._connect()
         offers = Sources(self.machine, self.user, epoch).portions(ranges)
         return client._usable_part(offers, ranges)
 
-    def read(self, _line, epoch, portions):
+    def read(self, progress, epoch, portions):
+        yield from self._connect()
         sources = Sources(self.machine, self.user, epoch)
         runs = [(portion.rows, *run) for portion in portions for run in portion.ranges]
         pieces = [(*run, sources.read_rows(*run)) for run in runs]
@@ -276,5 +276,7 @@ class MemoryNeighbour(client.Neighbour):
     def judge(self, verdict):
         self._state.verdicts[self.user] = verdict
 
-    def charge(self, _seconds):
-        pass
+    def _connect(self):
+        if not self.machine.is_on:
+            raise client.RejectedError(None)
+        yield from ()

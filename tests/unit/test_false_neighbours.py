@@ -1,15 +1,15 @@
 """What a neighbour could make its asker spend, beyond waiting for the bytes that were asked for."""
 
-import threading
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from cachefs._agent.engine.patience import Verdict
+from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import gathering, plan, service, wire
-from cachefs._agent.neighbours.calls import Rates
 from cachefs._agent.neighbours.client import Neighbour
-from cachefs._agent.neighbours.state import Announced, Patience, State, Verdict
+from cachefs._agent.neighbours.state import Announced, State
 from cachefs._agent.neighbours.turns import Turns
 from cachefs._base.ranges import Ranges
 from cachefs._base.units import MIB
@@ -25,13 +25,23 @@ ASKED = Ranges.span(0, BLOCK)
 def neighbour(folder, offers=()):
     """It answers every `Have` with `offers`."""
     it = Neighbour(Announced("it", "127.0.0.1", 1), State(folder), "ana")
-    connection = SimpleNamespace(send=lambda *_: None, receive=lambda *_: list(offers))
-    it._call = lambda _line, ask: ask(connection)
+    connection = SimpleNamespace(send=at_once(id), receive=at_once(lambda _: list(offers)))
+    it._call = lambda _progress, ask: ask(connection)
     return it
 
 
+def at_once(function):
+    """Make a function into a talk that never waits."""
+
+    def talk(*arguments, **named):
+        yield from ()
+        return function(*arguments, **named)
+
+    return talk
+
+
 def offered(folder, offers):
-    return neighbour(folder, offers).have(None, b"", ASKED, Patience.LAST_RESORT)
+    return wire.within(0, neighbour(folder, offers).have(None, b"", ASKED, Reach.ANY_NEIGHBOUR))
 
 
 def one_row(row, rows=64):
@@ -78,18 +88,20 @@ def test_runs_are_as_long_as_a_server_allows_but_whole_copies_share_the_work(off
 def test_a_block_is_not_withheld_run_by_run_from_a_patient_asker(tmp_path):
     reads, it = [], neighbour(tmp_path)
 
-    def read(_line, epoch, portions):
+    def read(_progress, epoch, portions):
         reads.append(portions)
         runs = [(portion.rows, *run) for portion in portions for run in portion.ranges]
         return [(*runs[0], None), *((*run, bytes(run[2] - run[1])) for run in runs[1:])]
 
-    it.read, honest = read, neighbour(tmp_path)
-    honest.read = lambda _line, epoch, portions: [
-        (p.rows, *run, bytes(p.rows.size(*run))) for p in portions for run in p.ranges
-    ]
-    site = SimpleNamespace(state=State(tmp_path), turns=threading.Semaphore(2))
+    it.read, honest = at_once(read), neighbour(tmp_path)
+    honest.read = at_once(
+        lambda _progress, epoch, portions: [
+            (p.rows, *run, bytes(p.rows.size(*run))) for p in portions for run in p.ranges
+        ]
+    )
+    site = SimpleNamespace(state=State(tmp_path))
     cache = SimpleNamespace(catalog=SimpleNamespace(epoch=b""))
-    taker = gathering.Gathering(site, cache, "ana", Patience.LAST_RESORT)
+    taker = gathering.Gathering(site, cache, "ana", Reach.ANY_NEIGHBOUR)
     offers = {
         it: [Portion(ALL_ROWS, Ranges.of(range(0, 100, 2)))],
         honest: [Portion(RowSet(8, 2, b"\3"), ASKED)],
@@ -102,18 +114,30 @@ def test_a_block_is_not_withheld_run_by_run_from_a_patient_asker(tmp_path):
 def test_only_bytes_that_were_asked_for_earn_a_call_its_time():
     """A record can be padded to a MiB, which would be worth seconds at the least rate."""
     body = wire.dump(wire.Hello(0, bytes(500_000)))
-    stream = bytearray(len(body).to_bytes(4) + body + b"data")
+    connection, progress = receiving([len(body).to_bytes(4) + body + b"data"]), wire.Progress()
+    wire.within(30, connection.receive(wire.Hello))
+    assert wire.within(30, connection.receive_bytes(4, progress)) == b"data"
+    assert progress.received == 4
+
+
+def test_a_flood_of_tiny_records_does_not_keep_the_thread_from_the_other_calls():
+    progress = wire.Progress()
+    next(receiving([b"x"] * 1000).receive_bytes(1000, progress))
+    assert progress.received == 1
+
+
+def receiving(records):
+    """A connection on which some TLS records have arrived."""
 
     def recv_into(out):
-        out[:], stream[: len(out)] = stream[: len(out)], b""
-        return len(out)
+        first = records.pop(0)
+        out[: len(first)] = first[: len(out)]
+        records[:0] = filter(None, [first[len(out) :]])
+        return min(len(first), len(out))
 
     connection = wire.Connection.__new__(wire.Connection)
-    connection._socket = SimpleNamespace(settimeout=lambda _: None, recv_into=recv_into)
-    connection.received = 0
-    connection.receive(wire.Hello, 1)
-    assert connection.receive_bytes(4, 1) == b"data"
-    assert connection.received == 4
+    connection._socket = SimpleNamespace(recv_into=recv_into, fileno=int)
+    return connection
 
 
 def test_a_witness_is_given_up_when_neighbours_are_turned_off(tmp_path, monkeypatch):
@@ -130,24 +154,6 @@ def test_a_witness_is_given_up_when_neighbours_are_turned_off(tmp_path, monkeypa
     assert turns.witness == ASKED and turns.due
     State(tmp_path).set_membership(Membership())
     assert not turns.witness and not turns.due
-
-
-def test_a_slow_one_that_is_asked_again_must_beat_the_link():
-    def rates(patience, link_rate):
-        return Rates.of(Membership(min_rate=4e6, link_rate=link_rate), patience)[:2]
-
-    assert rates(Patience.NONE, 64e3) == (4e6, 1e6)
-    assert rates(Patience.FOR_THE_SLOW, 64e3) == (64e3, 64e3)
-    assert rates(Patience.FOR_THE_SLOW, None) == (1.25e6, 1e6)
-    assert rates(Patience.FOR_THE_SLOW, 100e6) == (4e6, 1e6)
-
-
-def test_a_slow_one_is_waited_for_no_longer_than_it_has_spared(tmp_path):
-    it, graces = neighbour(tmp_path), []
-    for it.spared in (0.0, 1.3, 2.3, 100.0):
-        graces.append(it.grace(Patience.FOR_THE_SLOW))
-    assert graces == pytest.approx([0, 0, 1, 3])
-    assert it.grace(Patience.NONE) == 0
 
 
 def test_one_that_passed_a_trial_and_stalls_again_serves_out_its_verdict(tmp_path, monkeypatch):

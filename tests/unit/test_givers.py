@@ -1,19 +1,14 @@
 """Which neighbours are called: twelve users hold a row for each four of them, and user 0 asks."""
 
-import threading
 from itertools import combinations
 from types import SimpleNamespace
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
-from cachefs._agent.neighbours.calls import call_in_turn
-from cachefs._agent.neighbours.client import Neighbour
-from cachefs._agent.neighbours.connecting import Connecting
 from cachefs._agent.neighbours.gathering import Gathering
 from cachefs._agent.neighbours.plan import plan
-from cachefs._agent.neighbours.state import Announced, Patience, State, Verdict
+from cachefs._agent.neighbours.state import State
 from cachefs._base.ranges import EVERYTHING, Ranges
 from cachefs._base.units import GIB, MIB
 from cachefs._coding.rowset import Portion, RowSet
@@ -58,48 +53,7 @@ def test_over_a_library_each_gives_about_as_much_as_any_other():
 @pytest.mark.parametrize(("rate", "called"), [(None, 9), (1e6, 12)])
 def test_all_are_called_where_each_gives_at_a_limited_rate(tmp_path, rate, called):
     """The asker is a thirteenth, and holds nothing."""
-    site = SimpleNamespace(state=member(tmp_path, rate=rate), turns=threading.Semaphore())
+    site = SimpleNamespace(state=member(tmp_path, rate=rate))
     taker = Gathering(site, SimpleNamespace(catalog=SimpleNamespace(epoch=b"")), "ana")
     step = taker._begin_step([Block(0, MIB, b"")], offers(range(12)))
     assert len(step.plan.takes) == called
-
-
-def site_of(folder, connect):
-    """One neighbour, whose `connect` is given its line."""
-    it = Neighbour(Announced("it", "127.0.0.1", 1), state := member(folder), "ana")
-    it.connect = connect
-    return SimpleNamespace(state=state, turns=threading.Semaphore(), usable=lambda: [it], it=it)
-
-
-def test_one_that_refuses_an_early_connection_is_still_asked(tmp_path):
-    """The daemon's answer, which has yet to come, may bring the credentials that it wants."""
-    site = site_of(tmp_path, refuse := Mock(side_effect=ConnectionResetError))
-    Connecting(site).finish()
-    assert refuse.call_count == 1 and not site.state.verdicts()
-
-
-def test_a_handshake_that_nobody_needs_any_more_is_cut_short(tmp_path):
-    begun, cut = threading.Event(), threading.Event()
-
-    def hang(line):
-        line.hold(SimpleNamespace(received=0, abort=cut.set))
-        begun.set()
-        return not cut.wait(60)
-
-    connecting = Connecting(site_of(tmp_path, hang))
-    assert begun.wait(60)
-    connecting.close()
-    assert cut.is_set()
-
-
-def test_one_that_is_judged_while_a_call_waits_for_its_turn_is_not_called(tmp_path):
-    """It has held up the turn already, and would cost its 1.3 s twice."""
-    site, ask = site_of(tmp_path, None), Mock()
-
-    def acquire(blocking=True):
-        if blocking:
-            site.it.judge(Verdict.DEAD)
-        return blocking
-
-    site.turns = SimpleNamespace(acquire=acquire, release=lambda: None)
-    assert call_in_turn(site, {site.it: ask}, Patience.NONE) == {} and not ask.called

@@ -14,9 +14,10 @@ from cryptography import x509
 from msgspec import structs
 
 from cachefs._agent.caching.joining import join
+from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours import server, wire
-from cachefs._agent.neighbours.client import Line, Neighbour, RejectedError
-from cachefs._agent.neighbours.state import Announced, State, Verdict
+from cachefs._agent.neighbours.client import Neighbour, RejectedError
+from cachefs._agent.neighbours.state import Announced, State
 from cachefs._base.errors import FormatError, UsageError
 from cachefs._base.ranges import Ranges
 from cachefs._base.records import unwrap, wrap
@@ -87,7 +88,7 @@ def origin(tmp_path, monkeypatch):
 def greet(asker, state, giver, folder):
     with closing(server.Server(folder, giver, 0)) as service:
         neighbour = Neighbour(Announced("it", "127.0.0.1", service.port), state, asker)
-        neighbour.greet(Line())
+        wire.within(30, neighbour.greet())
         return neighbour.user
 
 
@@ -219,12 +220,14 @@ def test_a_server_keeps_to_its_rate_and_to_a_users_share_of_connections(origin, 
             for _ in range(17):
                 plain = server.socket.create_connection(("127.0.0.1", service.port))
                 connections.append(connection := wire.Connection(plain, membership, server=False))
-                connection.handshake(30)
-                connection.send(wire.Hello(0), 30)
-                connection.receive(wire.Hello, 30)
+                wire.within(30, connection.handshake())
+                wire.within(30, connection.send(wire.Hello(0)))
+                wire.within(30, connection.receive(wire.Hello))
         assert len(connections) == 17
-        connections[0].send(wire.Read(b"", [Portion(ALL_ROWS, Ranges.span(0, 1_000_000))]), 30)
-        connections[0].receive_bytes(1_000_001, 30)
+        wire.within(
+            30, connections[0].send(wire.Read(b"", [Portion(ALL_ROWS, Ranges.span(0, 1_000_000))]))
+        )
+        wire.within(30, connections[0].receive_bytes(1_000_001))
         for connection in connections:
             connection.close()
     # No sleep was slept, so the last was for nearly the whole ten seconds.
@@ -250,7 +253,7 @@ def test_visitors_who_never_finish_a_handshake_keep_no_member_out(origin):
     with closing(server.Server(origin.folder / "bo", "bo", 0)) as service, ExitStack() as stack:
         visitors = [visit(stack, service, f"127.0.0.{2 + n % 8}") for n in range(300)]
         at = Announced("it", "127.0.0.1", service.port)
-        Neighbour(at, origin.state("ana"), "ana").greet(Line())
+        wire.within(30, Neighbour(at, origin.state("ana"), "ana").greet())
         assert sum(map(is_hung_up_on, visitors)) >= 300 - 128
         assert visit(stack, service, "127.0.1.1").recv(1) == b""  # From outside its subnet.
 
@@ -266,9 +269,9 @@ def test_one_who_drips_bytes_is_hung_up_on_in_time(origin, monkeypatch, what):
         with pytest.raises(OSError):
             if what != "handshake":
                 connection = wire.Connection(visitor.dup(), membership, server=False)
-                stack.enter_context(closing(connection)).handshake(30)
+                wire.within(30, stack.enter_context(closing(connection)).handshake())
             if what == "later ask":
-                connection.send(wire.Hello(0), 30)
+                wire.within(30, connection.send(wire.Hello(0)))
             visitor.sendall(b"\x16\3\3\x10\0" if what == "handshake" else b"\x17\3\3\x10\0")
             for _ in range(400):  # A tenth of the TLS record that it has begun, in 8 s.
                 visitor.sendall(b"\1")
@@ -284,7 +287,7 @@ def test_a_server_gives_at_low_priority_and_leaves_the_process_its_own(origin):
 
     with closing(server.Server(origin.folder / "bo", "bo", 0, on_hello=on_hello)) as service:
         at = Announced("it", "127.0.0.1", service.port)
-        Neighbour(at, origin.state("ana"), "ana").greet(Line())
+        wire.within(30, Neighbour(at, origin.state("ana"), "ana").greet())
     assert priorities == [max(before, 10)] and os.nice(0) == before
 
 

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from cachefs._agent.caching.fill import Fill
+from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.engine.transfer import TRANSITIONS, State
-from cachefs._agent.neighbours.state import Verdict
 from cachefs._agent.reading.blocks import BlockRange, InMemory
 from cachefs._agent.requesting.delivery import Delivery
 from cachefs._base.errors import NoSpaceError, TryLaterError

@@ -4,6 +4,7 @@ from collections import deque
 from typing import Any
 
 from cachefs._agent.engine.actions import Fetch, Finish, Heard, Pause, Poll, Steps, Submit, work
+from cachefs._agent.engine.patience import Timeout
 from cachefs._agent.engine.wants import Asked, Host
 from cachefs._base.errors import TryLaterError, UsageError
 from cachefs._base.records import Bytes
@@ -20,24 +21,6 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 
 class RefusedForNowError(TryLaterError):
     """The daemon has refused a request that may succeed later."""
-
-
-class Timeout:
-    """The time of a transfer's latest event, and how long it has gone without progress."""
-
-    def __init__(self, seconds: float) -> None:
-        self.seconds = seconds
-        self.now = self.since = self.deadline = 0.0
-        self.restarts = 0
-
-    @property
-    def left(self) -> float:
-        return max(0.0, self.deadline - self.now)
-
-    def restart(self, grace: float = 0.0) -> None:
-        """There has been progress. The timeout begins anew, `grace` seconds from now."""
-        self.since, self.deadline = self.now, self.now + self.seconds + grace
-        self.restarts += 1
 
 
 class Exchange:
@@ -150,8 +133,8 @@ class Exchange:
         before, self._received, self._pause = self._received, heard.received, _FIRST_PAUSE
         if heard.value is not None:
             return heard.value
-        if before not in (None, heard.received):
-            self._timeout.restart()
+        if before is not None and before != heard.received:
+            self._timeout.earn(heard.received - before)
         if not (self._standing and isinstance(action, Poll)):
             self._require_time(TryLaterError, self._obstacle)
         if not self._latest:

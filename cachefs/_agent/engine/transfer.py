@@ -10,7 +10,8 @@ from enum import Enum, auto
 from functools import partial
 
 from cachefs._agent.engine.actions import Action, Failed, Pause, Ping, Steps, Work, work
-from cachefs._agent.engine.exchange import Exchange, RefusedForNowError, Timeout
+from cachefs._agent.engine.exchange import Exchange, RefusedForNowError
+from cachefs._agent.engine.patience import Timeout
 from cachefs._agent.engine.wants import Asked, Goal, Host, Neighbours, Next, Reach, Want
 from cachefs._base.errors import CachefsError, TryLaterError
 from cachefs._base.progress import log

@@ -20,12 +20,11 @@ Taking:
     gathering   gets whole blocks, and checks each against the origin's proof
     plan        chooses who gives which rows
     drafts      unchecked bytes, and finding who spoiled a block
-    calls       asks several at once, and gives up on the slow
-    connecting  opens connections while the daemon is being asked
+    calls       asks several at once, and gives up on them by the rule of `engine/patience`
     client      one neighbour's connections, and a process's list of neighbours
     checks      this package's part of `doctor`
 
-Threads. Taking runs on the want's thread, with short-lived ones for the neighbours that are being
-called. The service has one thread, one for multicast DNS, a few that greet, and one that accepts,
+Threads. Taking starts none: it runs on the want's thread, and its sockets never block.
+The service has one thread, one for multicast DNS, a few that greet, and one that accepts,
 which starts another for each connection.
 """

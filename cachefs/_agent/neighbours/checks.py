@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
 from pathlib import Path
-from threading import Timer
 
+from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours import discovery
-from cachefs._agent.neighbours.client import Line, Neighbour, RejectedError
-from cachefs._agent.neighbours.state import Announced, State, Status, Verdict
+from cachefs._agent.neighbours.client import Neighbour, RejectedError
+from cachefs._agent.neighbours.state import Announced, State, Status
+from cachefs._agent.neighbours.wire import within
 from cachefs._base.errors import CachefsError
 from cachefs._base.text import plural, show
 from cachefs._platform.networks import Link, links, source_towards
@@ -101,10 +102,8 @@ def _candidates(
 
 
 def _greet(own: list[Link], tried: _Tried) -> None:
-    timer = Timer(_PATIENCE, (line := Line()).cut)
-    timer.start()
     try:
-        tried.neighbour.greet(line)
+        within(_PATIENCE, tried.neighbour.greet())
         tried.outcome = _Outcome.NEAR
     except RejectedError as error:
         tried.outcome = _Outcome.FAR if error.verdict is Verdict.FAR else _Outcome.OTHER
@@ -113,8 +112,6 @@ def _greet(own: list[Link], tried: _Tried) -> None:
         right = [link.own_host for link in discovery.shared_links(own, ()) if link.has(host)]
         if right and source_towards(host) not in right:
             tried.outcome = _Outcome.MISROUTED
-    finally:
-        timer.cancel()
 
 
 def _obstacles(state: State) -> Iterator[Finding]:

@@ -1,17 +1,19 @@
 """Asking neighbours: who there is, connections to them, and what is held against them."""
 
-import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
+from cachefs._agent.engine.patience import Standing, Verdict, admits
+from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import discovery, wire
-from cachefs._agent.neighbours.state import Announced, Patience, State, Verdict
+from cachefs._agent.neighbours.state import Announced, State
+from cachefs._agent.neighbours.wire import Progress, Talk
 from cachefs._base.errors import FormatError
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.units import KIB
@@ -19,14 +21,6 @@ from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 from cachefs._platform.processes import on_fork
 from cachefs._protocol.neighbours import MAX_NEIGHBOURS, Membership
 
-CREDIT = 1.3
-"""The seconds for which a neighbour may hold its asker up, in all, before it is avoided."""
-_CREDIT_REGAINED = 0.01
-"""The seconds of credit that a neighbour regains in each second."""
-_MOST_GRACE = 3.0
-_TIMEOUT = 600.0
-"""Only a backstop: `calls` ends what takes too long."""
-_CONNECT = 5.0
 _KEEP_IDLE = 15.0
 _SEARCH_LASTS = 30.0
 _LONGEST_ROUND_TRIP = 0.02
@@ -47,34 +41,10 @@ class RejectedError(Exception):
         self.verdict = verdict
 
 
-class Line:
-    """One call's hold on a connection, by which another thread can watch the call and end it."""
-
-    def __init__(self) -> None:
-        self.connection: wire.Connection | None = None
-        self.greeted = False
-        """Whether the neighbour has answered at all."""
-        self._cut, self._before = False, 0
-
-    @property
-    def received(self) -> int:
-        return connection.received - self._before if (connection := self.connection) else 0
-
-    def hold(self, connection: wire.Connection) -> None:
-        self._before, self.connection = connection.received, connection
-        if self._cut:
-            raise ConnectionAbortedError
-
-    def cut(self) -> None:
-        self._cut = True
-        if connection := self.connection:
-            connection.abort()
-
-
 class Neighbour:
     """Another agent's service, for any number of threads.
 
-    Its calls raise `OSError`, `FormatError` or `RejectedError`.
+    Its talks raise `OSError`, `FormatError` or `RejectedError`.
     """
 
     def __init__(self, at: Announced, state: State, own_user: str) -> None:
@@ -83,36 +53,22 @@ class Neighbour:
         """Known once it has answered."""
         self.stamp = 0
         """The stamp of its latest `Hello`."""
-        self.spared = 0.0
-        """The seconds that the link would have needed for what it alone has given."""
+        self.standing = Standing()
         self._idle: list[tuple[float, wire.Connection]] = []
-        self._spent, self._spent_at = 0.0, 0.0
 
     def __str__(self) -> str:
         return f"{self.user} ({self.at.host})" if self.user else self.at.host
 
     @property
-    def credit(self) -> float:
-        regained = (time.monotonic() - self._spent_at) * _CREDIT_REGAINED
-        return CREDIT - max(0.0, self._spent - regained)
-
-    def grace(self, patience: Patience) -> float:
-        """The seconds for which each call may hold its asker up at no charge.
-
-        A slow one must have spared them, and also the credit that it lost when it was judged.
-        """
-        if patience is Patience.FOR_THE_SLOW:
-            return min(max(0.0, self.spared - CREDIT), _MOST_GRACE)
-        return _MOST_GRACE if patience is Patience.LAST_RESORT else 0.0
-
-    def charge(self, seconds: float) -> None:
-        self._spent, self._spent_at = CREDIT - self.credit + seconds, time.monotonic()
+    def is_connected(self) -> bool:
+        """Whether the next call is likely to find a connection."""
+        return any(time.monotonic() < since + _KEEP_IDLE for since, _ in self._idle)
 
     def judge(self, verdict: Verdict) -> None:
         """A new start lifts most verdicts. Lies stick to the user, and distance to the address."""
         sticks = {Verdict.WRONG: self._as_user, Verdict.FAR: self._as_route}.get(verdict)
         self._state.judge(verdict, self.at.name, *([sticks] if sticks and self.user else []))
-        self._spent, self.spared = 0.0, self.spared if verdict is Verdict.SLOW else 0.0
+        self.standing.begin_anew(verdict)
         self.close()
 
     def close(self) -> None:
@@ -120,48 +76,43 @@ class Neighbour:
             while True:
                 self._idle.pop()[1].close()
 
-    def greet(self, line: Line, stamp: int = 0) -> None:
+    def greet(self, stamp: int = 0) -> Talk[None]:
         """Exchange greetings on a connection of their own, which is not kept."""
-        with self._connected(line, stamp) as connection:
-            line.connection = None
-            connection.close()
+        (yield from self._connect(stamp)).close()
 
-    def connect(self, line: Line) -> bool:
-        """See to it that the next call finds an idle connection."""
-        return self._call(line, lambda _: True)
-
-    def have(self, line: Line, epoch: bytes, ranges: Ranges, patience: Patience) -> list[Portion]:
-        def ask(connection: wire.Connection) -> list[Portion]:
-            if not patience.admits(self._state.verdicts().get(self._as_user)):
+    def have(
+        self, progress: Progress, epoch: bytes, ranges: Ranges, reach: Reach
+    ) -> Talk[list[Portion]]:
+        def ask(connection: wire.Connection) -> Talk[list[Portion]]:
+            if not admits(reach, self._state.verdicts().get(self._as_user)):
                 raise RejectedError(None)
-            connection.send(wire.Have(epoch, ranges), _TIMEOUT)
-            offers: list[Portion] = connection.receive(list[Portion], _TIMEOUT)
+            yield from connection.send(wire.Have(epoch, ranges))
+            offers: list[Portion] = yield from connection.receive(list[Portion])
             runs = sum(offer.ranges.runs for offer in offers)
             if len(offers) > wire.MAX_OFFERS or runs > ranges.runs + wire.EXTRA_RUNS:
                 raise FormatError("A neighbour's offer is too long.")
             return _usable_part(offers, ranges)
 
-        return self._call(line, ask)
+        return self._call(progress, ask)
 
-    def read(self, line: Line, epoch: bytes, portions: list[Portion]) -> list[Piece]:
-        def ask(connection: wire.Connection) -> list[Piece]:
+    def read(self, progress: Progress, epoch: bytes, portions: list[Portion]) -> Talk[list[Piece]]:
+        def ask(connection: wire.Connection) -> Talk[list[Piece]]:
             pieces: list[Piece] = []
             for some in _within_bounds(portions):
-                connection.send(wire.Read(epoch, some), _TIMEOUT)
+                yield from connection.send(wire.Read(epoch, some))
                 for rows, run in ((it.rows, run) for it in some for run in it.ranges):
-                    held = connection.receive_bytes(1, _TIMEOUT) == wire.HELD
-                    data = connection.receive_bytes(rows.size(*run), _TIMEOUT) if held else None
+                    data = None
+                    if (yield from connection.receive_bytes(1, progress)) == wire.HELD:
+                        data = yield from connection.receive_bytes(rows.size(*run), progress)
                     pieces.append((rows, *run, data))
             return pieces
 
-        return self._call(line, ask)
+        return self._call(progress, ask)
 
     def complain(self, epoch: bytes, block: Ranges) -> None:
-        """If that can be done without waiting."""
-        with suppress(IndexError, OSError), ExitStack() as stack:
-            connection = self._idle.pop()[1]
-            stack.callback(connection.close)
-            connection.send(wire.Complaint(epoch, block), 0.1)
+        """Tell it of a wrong block, if that can be done without waiting."""
+        with suppress(IndexError, OSError), closing(self._idle.pop()[1]) as connection:
+            wire.within(0, connection.send(wire.Complaint(epoch, block)))
 
     @property
     def _as_user(self) -> str:
@@ -176,14 +127,15 @@ class Neighbour:
             return membership
         raise RejectedError(None)
 
-    def _call(self, line: Line, ask: Callable[[wire.Connection], T]) -> T:
+    def _call(self, progress: Progress, ask: Callable[[wire.Connection], Talk[T]]) -> Talk[T]:
         if connection := self._spare():
+            progress.greeted = True
             with suppress(ConnectionError), _closed_on_error(connection):  # It was hung up on.
-                line.hold(connection)
-                line.greeted = True
-                return self._keep(connection, ask(connection))
-        with self._connected(line) as connection:
-            return self._keep(connection, ask(connection))
+                return self._keep(connection, (yield from ask(connection)))
+        connection = yield from self._connect()
+        progress.greeted = True
+        with _closed_on_error(connection):
+            return self._keep(connection, (yield from ask(connection)))
 
     def _keep(self, connection: wire.Connection, result: T) -> T:
         self._idle.append((time.monotonic(), connection))
@@ -199,46 +151,44 @@ class Neighbour:
                 connection.close()
         return None
 
-    @contextmanager
-    def _connected(self, line: Line, stamp: int = 0) -> Iterator[wire.Connection]:
+    def _connect(self, stamp: int = 0) -> Talk[wire.Connection]:
         membership = self._membership()
-        with socket.create_connection((self.at.host, self.at.port), _CONNECT) as plain:
-            connection = wire.Connection(plain, membership, server=False)
+        connection = yield from wire.Connection.to(self.at.host, self.at.port, membership)
         with _closed_on_error(connection):
-            line.hold(connection)
-            connection.handshake(_TIMEOUT)
+            yield from connection.handshake()
             if not connection.is_member(membership):
                 raise RejectedError(Verdict.REMOVED)
-            self._say_hello(connection, membership, stamp)
+            yield from self._say_hello(connection, membership, stamp)
             if self.user == self._own_user:
                 raise RejectedError(None)
-            self._require_near(connection, membership)
-            line.greeted = True
-            yield connection
+            yield from self._require_near(connection, membership)
+        return connection
 
-    def _say_hello(self, connection: wire.Connection, membership: Membership, stamp: int) -> None:
+    def _say_hello(
+        self, connection: wire.Connection, membership: Membership, stamp: int
+    ) -> Talk[None]:
         """Whichever end has the later list of revocations gives it to the other."""
         own = membership.revocations
-        connection.send(wire.Hello(own.number, b"", stamp), _TIMEOUT)
-        answer: wire.Hello = connection.receive(wire.Hello, _TIMEOUT)
+        yield from connection.send(wire.Hello(own.number, b"", stamp))
+        answer: wire.Hello = yield from connection.receive(wire.Hello)
         self.user, self.stamp = connection.identify(answer), answer.stamp
         if answer.revocations > own.number:
             self._state.take_revocations(answer.signed)
         elif answer.revocations < own.number:
-            connection.send(wire.Hello(own.number, own.signed, stamp), _TIMEOUT)
-            connection.receive(wire.Hello, _TIMEOUT)
+            yield from connection.send(wire.Hello(own.number, own.signed, stamp))
+            yield from connection.receive(wire.Hello)
 
-    def _require_near(self, connection: wire.Connection, membership: Membership) -> None:
+    def _require_near(self, connection: wire.Connection, membership: Membership) -> Talk[None]:
         """Bridges and relays carry multicast DNS over slow links, so the way is measured."""
         known = self._state.verdicts().get(self._as_route)
         if known is Verdict.NEAR or not membership.min_rate:
             return
         if known is not Verdict.FAR and connection.round_trip() <= _LONGEST_ROUND_TRIP:
             for _ in range(_PROBES):
-                connection.send(wire.Probe(), _TIMEOUT)
-                connection.receive_bytes(1, _TIMEOUT)
+                yield from connection.send(wire.Probe())
+                yield from connection.receive_bytes(1)
                 began = time.monotonic()
-                connection.receive_bytes(wire.PROBE_SIZE - 1, _TIMEOUT)
+                yield from connection.receive_bytes(wire.PROBE_SIZE - 1)
                 if (time.monotonic() - began) * membership.min_rate <= wire.PROBE_SIZE:
                     self._state.judge(Verdict.NEAR, self._as_route)
                     return
@@ -289,8 +239,6 @@ class Neighbourhood:
 
     def __init__(self, folder: Path, user: str) -> None:
         self.state, self._user = State(folder), user
-        self.turns = threading.Semaphore(2)
-        """Limits the rounds of calls at one time, since more would make neighbours look slow."""
         self._lock = threading.Lock()
         self._known: dict[Announced, Neighbour] = {}
         self._searched: tuple[float, list[Announced]] = (float("-inf"), [])
@@ -300,18 +248,13 @@ class Neighbourhood:
         """False only if that is known without a search."""
         return not self.state.is_served or bool(self.state.seen())
 
-    @property
-    def is_untried(self) -> bool:
-        """Whether this process has yet to call any."""
-        return not self._known
-
-    def usable(self, patience: Patience = Patience.NONE) -> list[Neighbour]:
+    def usable(self, reach: Reach = Reach.NEIGHBOURS) -> list[Neighbour]:
         """Those that are not avoided."""
         if not (membership := self.state.membership()):
             return []
         with self._lock:
             announced = self.state.seen() if self.state.is_served else self._search(membership)
-            if patience is Patience.LAST_RESORT:
+            if reach is Reach.ANY_NEIGHBOUR:
                 announced = [*announced, *self._search(membership, lasts=5.0)]
             known, self._known = self._known, {}
             for at in dict.fromkeys(announced):
@@ -319,14 +262,12 @@ class Neighbourhood:
             for gone in known.values():
                 gone.close()
             verdicts = self.state.verdicts()
-            usable = (
-                it for at, it in self._known.items() if patience.admits(verdicts.get(at.name))
-            )
+            usable = (it for at, it in self._known.items() if admits(reach, verdicts.get(at.name)))
             return list(islice(usable, MAX_NEIGHBOURS))
 
-    def adds_anybody(self, patience: Patience) -> bool:
-        """Whether it is worth asking again with so much patience, after asking with none."""
-        return len(self.usable(patience)) > len(self.usable())
+    def adds_anybody(self, reach: Reach) -> bool:
+        """Whether it is worth asking again with this reach, after asking those in good standing."""
+        return len(self.usable(reach)) > len(self.usable())
 
     def _search(self, membership: Membership, lasts: float = _SEARCH_LASTS) -> list[Announced]:
         if time.monotonic() > self._searched[0] + lasts:

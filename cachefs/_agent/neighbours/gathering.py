@@ -4,22 +4,21 @@ Nothing that a neighbour has touched leaves this module unless its block matches
 It is not even staged on disk before, since a later `get` checks staged bytes by XXH3 alone.
 """
 
-import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import Future
 from contextlib import closing
 from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
+from cachefs._agent.engine.patience import Rates, Verdict
+from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import wire
-from cachefs._agent.neighbours.calls import Rates, call_in_turn
+from cachefs._agent.neighbours.calls import Calls
 from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
 from cachefs._agent.neighbours.drafts import Dispute, Draft, clipped
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.plan import ENOUGH_GIVERS, NO_ROWS, Plan, plan
-from cachefs._agent.neighbours.state import Patience, Verdict
 from cachefs._agent.sources.source import Runs
 from cachefs._base.progress import log
 from cachefs._base.ranges import NOTHING, Ranges
@@ -47,7 +46,7 @@ _LOCAL = tuple(_Local)
 _Giver = Neighbour | _Local
 _Offers = dict[_Giver, list[Portion]]
 _Pieces = dict[_Giver, list[Piece]]
-_Calls = Future[dict[Neighbour, list[Piece]]]
+_Calls = Calls[list[Piece]]
 
 
 class _Step(NamedTuple):
@@ -66,10 +65,10 @@ class Gathering:
         neighbourhood: Neighbourhood,
         cache: Cache,
         user: str,
-        patience: Patience = Patience.NONE,
+        reach: Reach = Reach.NEIGHBOURS,
     ) -> None:
         self._neighbourhood, self._cache, self._user = neighbourhood, cache, user
-        self._patience = patience
+        self._reach = reach
         self._epoch = cache.catalog.epoch
         membership = neighbourhood.state.membership()
         self._enough = MAX_NEIGHBOURS if membership and membership.rate else ENOUGH_GIVERS
@@ -144,8 +143,13 @@ class Gathering:
         while step:
             began, answers = time.monotonic(), self._collect(step.plan.takes, step.calls)
             seconds, following = time.monotonic() - began, self._begin_step(left, offers)
-            runs, left[:0] = self._check(step, answers, seconds, offers, sent)
-            yield runs
+            try:
+                runs, left[:0] = self._check(step, answers, seconds, offers, sent)
+                yield runs
+            except BaseException:
+                if following:
+                    following.calls.close()
+                raise
             step = following or self._begin_step(left, offers)
 
     def _begin_step(self, left: list[Block], offers: _Offers) -> _Step | None:
@@ -183,8 +187,8 @@ class Gathering:
                 failed |= lacked
                 offers[giver] = self._reduced(offers[giver], giver, lacked, blocks)
                 if isinstance(giver, Neighbour):  # That happens, but the step is wasted.
-                    giver.charge(seconds)
-                    if giver.credit <= -giver.grace(self._patience):
+                    giver.standing.charge(seconds, now := time.monotonic())
+                    if giver.standing.in_hand(self._reach, now) <= 0:
                         giver.judge(Verdict.STALLED)
                         self._dropped.add(giver)
         runs, again, good = [], [], []
@@ -206,7 +210,7 @@ class Gathering:
             given = sum(it.rows.size_in(it.ranges & proven) for it in chosen.takes[giver])
             self._given += given
             if len(neighbours) == 1:
-                giver.spared += given / self._rates().link
+                giver.standing.spared += given / self._rates().link
         return runs, again
 
     def _reduced(
@@ -227,7 +231,7 @@ class Gathering:
         if len(dispute.takes) == 1:
             self._convict(next(iter(dispute.takes)), block)
         # After one search in vain, the origin is the quicker witness, if it is there.
-        elif self._patience is Patience.LAST_RESORT or not self.disputes:
+        elif self._reach is Reach.ANY_NEIGHBOUR or not self.disputes:
             asks = {g: some for g in offers if (some := clipped(offers[g], block.ranges))}
             asks = {giver: some for giver, some in asks.items() if giver not in self._dropped}
             versions = self._collect(asks, self._send_for(asks))
@@ -265,17 +269,13 @@ class Gathering:
         """What everyone has. Empty if no neighbour answers."""
         usable = self._usable() if ranges else []
         asks = {
-            it: partial(it.have, epoch=self._epoch, ranges=ranges, patience=self._patience)
+            it: partial(it.have, epoch=self._epoch, ranges=ranges, reach=self._reach)
             for it in usable
             if it not in self._dropped
         }
-        own: list[Portion] = []
-
-        def look_here() -> None:
-            with closing(self._sources()) as sources:
-                own.extend(sources.portions(ranges))
-
-        answers = call_in_turn(self._neighbourhood, asks, self._patience, look_here)
+        with closing(Calls(asks)) as calls, closing(self._sources()) as sources:
+            own = sources.portions(ranges)
+            answers = calls.answers(self._rates(), self._reach)
         self._dropped |= asks.keys() - answers.keys()
         # One of each user, or a false one could hold up every step under another name.
         by_user = {it.user: it for it in sorted(answers, key=str)}
@@ -284,22 +284,13 @@ class Gathering:
         return offers | {it: answers[it] for it in by_user.values()}
 
     def _send_for(self, takes: _Offers) -> _Calls:
-        """Call the neighbours among `takes` in the background."""
+        """Ask the neighbours among `takes`, without waiting for them."""
         asks = {
             giver: partial(giver.read, epoch=self._epoch, portions=portions)
             for giver, portions in takes.items()
             if isinstance(giver, Neighbour)
         }
-        calls: _Calls = Future()
-
-        def call() -> None:
-            try:
-                calls.set_result(call_in_turn(self._neighbourhood, asks, self._patience))
-            except Exception as error:
-                calls.set_exception(error)
-
-        threading.Thread(target=call, daemon=True).start()
-        return calls
+        return Calls(asks)
 
     def _collect(self, takes: _Offers, calls: _Calls) -> _Pieces:
         """Read this cache's part of `takes`, and await the others. The silent are dropped."""
@@ -308,18 +299,18 @@ class Gathering:
             with closing(self._sources()) as sources:
                 runs = [(it.rows, *run) for it in portions for run in it.ranges]
                 pieces[_Local.CACHE] = [(*run, sources.read_rows(*run)) for run in runs]
-        pieces.update(calls.result().items())
+        pieces.update(calls.answers(self._rates(), self._reach).items())
         self._dropped |= {it for it in takes if isinstance(it, Neighbour) and it not in pieces}
         return pieces
 
     def _usable(self) -> list[Neighbour]:
-        return self._neighbourhood.usable(self._patience)
+        return self._neighbourhood.usable(self._reach)
 
     def _sources(self) -> Sources:
         return Sources(self._cache, self._user, self._epoch)
 
     def _rates(self) -> Rates:
-        return Rates.of(self._neighbourhood.state.membership(), self._patience)
+        return Rates.of(self._neighbourhood.state.membership(), self._reach)
 
 
 def _ranges_of(blocks: list[Block]) -> Ranges:

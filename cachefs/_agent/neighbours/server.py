@@ -105,12 +105,12 @@ class Server:
             stack.callback(connection.close)
             self._open.add(connection)
             stack.callback(self._open.discard, connection)
-            connection.handshake(_LIMITS.first_request)
+            wire.within(_LIMITS.first_request, connection.handshake())
             stack.enter_context(self._counted(connection.user))
             cache = Cache(self._folder)
             stack.enter_context(cache.catalog)
             while not self._closed:
-                ask = connection.receive(wire.Ask, _LIMITS.next_request)
+                ask = wire.within(_LIMITS.next_request, connection.receive(wire.Ask))
                 if not connection.is_member(membership := self._membership()):
                     return
                 self._pacer.rate = membership.rate
@@ -141,14 +141,14 @@ class Server:
             self._greet(connection, ask, membership)
         elif isinstance(ask, wire.Probe):  # In one burst, since it is the network that is timed.
             time.sleep(max(0.0, self._book(wire.PROBE_SIZE) - 1))
-            connection.send_bytes(bytes(wire.PROBE_SIZE), _LIMITS.stall)
+            wire.within(_LIMITS.stall, connection.send_bytes(bytes(wire.PROBE_SIZE)))
         else:
             _require_bounds(ask)
             with closing(Sources(cache, self._user, ask.epoch)) as sources:
                 if isinstance(ask, wire.Have):
                     with self._reading:
                         offers = _bounded(sources.portions(ask.ranges), ask.ranges)
-                    connection.send(offers, _LIMITS.stall)
+                    wire.within(_LIMITS.stall, connection.send(offers))
                 elif isinstance(ask, wire.Read):
                     self._read(connection, ask, sources)
                 elif time.monotonic() > self._checked_at + _CHECK_EVERY:
@@ -162,9 +162,8 @@ class Server:
         self._on_hello(connection.user, ask.stamp)
         later = own.signed if own.number > ask.revocations else b""
         salt = Credentials.parse(membership.credentials).salt
-        connection.send(
-            wire.Hello(own.number, later, self._stamp(), self._user, salt), _LIMITS.stall
-        )
+        answer = wire.Hello(own.number, later, self._stamp(), self._user, salt)
+        wire.within(_LIMITS.stall, connection.send(answer))
 
     def _read(self, connection: wire.Connection, ask: wire.Read, sources: Sources) -> None:
         waiting = bytearray()
@@ -184,7 +183,7 @@ class Server:
         for start in range(0, len(view), step):
             if wait := self._book(len(piece := view[start : start + step])):
                 time.sleep(wait)
-            connection.send_bytes(piece, _LIMITS.stall)
+            wire.within(_LIMITS.stall, connection.send_bytes(piece))
 
     def _book(self, size: int) -> float:
         with self._lock:

@@ -6,17 +6,18 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 import xxhash
 
-from cachefs._agent.neighbours.client import Line, Neighbour, RejectedError
+from cachefs._agent.engine.patience import Verdict
+from cachefs._agent.neighbours.client import Neighbour, RejectedError
 from cachefs._agent.neighbours.discovery import Discovery, shared_links
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.server import Server
-from cachefs._agent.neighbours.state import Announced, Heard, State, Status, Verdict
+from cachefs._agent.neighbours.state import Announced, Heard, State, Status
 from cachefs._agent.neighbours.trial import gives_promptly
+from cachefs._agent.neighbours.wire import within
 from cachefs._base.errors import CachefsError
 from cachefs._base.progress import log
 from cachefs._base.records import dump
@@ -52,8 +53,7 @@ class _Contact:
     """After each, the next of the places at which it was heard is tried."""
     far: set[Announced] = field(default_factory=set)
     """The places at which it has turned out to be behind a slow link."""
-    line: Line | None = None
-    """The greeting that is under way, if any. It is cut off when it is `due`."""
+    is_being_greeted: bool = False
     trial_at: float = 0.0
     """The time from which it may next show that it is no longer slow."""
     trial_pause: float = _FIRST_TRIAL
@@ -181,33 +181,30 @@ class Service:
         for name, contact in list(contacts.items()):
             if name not in found or contact.neighbour.at not in found[name].places:
                 del contacts[name]
-                if line := contact.line:
-                    line.cut()
         for name, heard in found.items():
             if name not in contacts:
                 contacts[name] = _Contact(Neighbour(heard.places[0], self._state, self._user))
             contact, verdict = contacts[name], verdicts.get(name)
-            if line := contact.line:
-                if now > contact.due:
-                    line.cut()
-            elif verdict in (Verdict.FAR, Verdict.REMOVED):
+            if contact.is_being_greeted:
+                continue
+            if verdict in (Verdict.FAR, Verdict.REMOVED):
                 contact.answers = False
             elif contact.is_due(heard, verdict, now) or (contact.answers and at_once):
                 if not contact.answers:
                     place = heard.places[contact.failures % len(heard.places)]
                     contact.neighbour = Neighbour(place, self._state, self._user)
-                contact.line, contact.due = Line(), float("inf")
-                greeters.submit(self._greet, contact, contact.line, heard.places)
+                contact.is_being_greeted = True
+                greeters.submit(self._greet, contact, heard.places)
 
-    def _greet(self, contact: _Contact, line: Line, places: list[Announced]) -> None:
+    def _greet(self, contact: _Contact, places: list[Announced]) -> None:
         neighbour, contact.greeted_at = contact.neighbour, time.monotonic()
-        answers, contact.due = False, contact.greeted_at + _GREETING
+        answers = False
         try:
             with suppress(OSError, CachefsError):
-                neighbour.greet(line, self._stamp)
+                within(_GREETING, neighbour.greet(self._stamp))
                 answers = True
                 self._heard(neighbour.user, neighbour.stamp)
-                self._review(contact, line)
+                self._review(contact)
         except RejectedError as error:
             if error.verdict:
                 neighbour.judge(error.verdict)
@@ -219,16 +216,16 @@ class Service:
             contact.due = time.monotonic() + (_GREET_EVERY if answers else contact.pause)
             contact.pause = _FIRST_RETRY if answers else min(2 * contact.pause, _GREET_EVERY)
             contact.failures += not answers
-            contact.answers, contact.line = answers, None
+            contact.answers, contact.is_being_greeted = answers, False
             self._wake.set()
 
-    def _review(self, contact: _Contact, line: Line) -> None:
+    def _review(self, contact: _Contact) -> None:
         """Lift the verdict on one that has just answered, if it no longer holds."""
         neighbour, name = contact.neighbour, contact.neighbour.at.name
         if not _appeals(contact, verdict := self._state.verdicts().get(name)):
             return
-        trial = partial(gives_promptly, neighbour, line, self._folder, self._user)
-        if verdict in _TOO_SLOW and not contact.passes(trial):
+        trial = gives_promptly(neighbour, self._folder, self._user)
+        if verdict in _TOO_SLOW and not contact.passes(lambda: within(_GREETING, trial)):
             return
         if self._state.verdicts().get(name) is verdict:
             self._state.judge(None, name)

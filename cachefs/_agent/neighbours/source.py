@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from cachefs._agent.engine.wants import Reach
-from cachefs._agent.neighbours.state import Patience, State
+from cachefs._agent.neighbours.state import State
 from cachefs._agent.sources.source import Runs, Source, within
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._coding.rowset import Portion
@@ -13,12 +13,6 @@ from cachefs._store.cache import Cache
 if TYPE_CHECKING:
     from cachefs._agent.neighbours.client import Neighbourhood
     from cachefs._agent.neighbours.gathering import Gathering
-
-_PATIENCE = {
-    Reach.NEIGHBOURS: Patience.NONE,
-    Reach.SLOW_NEIGHBOURS: Patience.FOR_THE_SLOW,
-    Reach.ANY_NEIGHBOUR: Patience.LAST_RESORT,
-}
 
 
 class NeighbourSource(Source):
@@ -39,11 +33,11 @@ class NeighbourSource(Source):
 
     def reaches(self, reach: Reach) -> bool:
         if reach is Reach.SLOW_NEIGHBOURS:
-            return self._neighbourhood.adds_anybody(Patience.FOR_THE_SLOW)
-        return reach is not Reach.MACHINE and bool(self._neighbourhood.usable(_PATIENCE[reach]))
+            return self._neighbourhood.adds_anybody(reach)
+        return reach is not Reach.MACHINE and bool(self._neighbourhood.usable(reach))
 
     def held(self, among: Ranges, reach: Reach = Reach.NEIGHBOURS) -> Ranges:
-        if not (among and self._neighbourhood.usable(_PATIENCE[reach])):
+        if not (among and self._neighbourhood.usable(reach)):
             return NOTHING
         return self._new_gathering(reach).covered(among)
 
@@ -70,7 +64,7 @@ class NeighbourSource(Source):
     def _new_gathering(self, reach: Reach) -> "Gathering":
         from cachefs._agent.neighbours.gathering import Gathering
 
-        return Gathering(self._neighbourhood, self._cache, self._user, _PATIENCE[reach])
+        return Gathering(self._neighbourhood, self._cache, self._user, reach)
 
     def _count(self, gathering: "Gathering") -> None:
         """Not at every step of a turn, since replacing the file waits for a busy disk."""

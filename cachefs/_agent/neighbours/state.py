@@ -7,13 +7,13 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from enum import Enum
 from pathlib import Path
 from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from cachefs._agent.engine.patience import Verdict
 from cachefs._base.disk import TEMPORARY, read_file, write_durably
 from cachefs._base.errors import CachefsError, FormatError
 from cachefs._base.forking import no_fork
@@ -52,19 +52,6 @@ class Status(Struct, frozen=True, array_like=True):
     """What keeps it from giving, each as a cause, a semicolon and a remedy."""
 
 
-class Verdict(Enum):
-    """What has been found out about a neighbour. All but the first make it avoided."""
-
-    NEAR = "is on a fast network"
-    DEAD = "does not answer"
-    SLOW = "was too slow"
-    """It was too slow for a neighbour, but quicker than the link."""
-    STALLED = "gave too little"
-    FAR = "is behind a slow link"
-    WRONG = "gave wrong bytes"
-    REMOVED = "has been removed"
-
-
 _LASTS = {
     Verdict.NEAR: 86400.0,
     Verdict.DEAD: 300.0,
@@ -75,19 +62,6 @@ _LASTS = {
     Verdict.REMOVED: 3600.0,
 }
 _Verdicts = dict[str, tuple[str, float]]
-
-
-class Patience(Enum):
-    """Which verdicts an asker overlooks. Each is only for what those before it have not brought."""
-
-    NONE = ()
-    FOR_THE_SLOW = (Verdict.SLOW,)
-    """The machine with the site's disk is busy, and yet far quicker than the link."""
-    LAST_RESORT = (Verdict.SLOW, Verdict.STALLED, Verdict.DEAD, Verdict.WRONG)
-    """The origin is gone, so there is nothing else to wait for."""
-
-    def admits(self, verdict: Verdict | None) -> bool:
-        return verdict is None or verdict in self.value
 
 
 class State:

@@ -6,11 +6,12 @@ from contextlib import closing
 from itertools import islice
 from pathlib import Path
 
+from cachefs._agent.engine.patience import Rates
+from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import wire
-from cachefs._agent.neighbours.calls import Rates
-from cachefs._agent.neighbours.client import Line, Neighbour
+from cachefs._agent.neighbours.client import Neighbour
 from cachefs._agent.neighbours.drafts import clipped
-from cachefs._agent.neighbours.state import Patience, State
+from cachefs._agent.neighbours.state import State
 from cachefs._base.ranges import EVERYTHING
 from cachefs._store.cache import Cache
 
@@ -20,7 +21,7 @@ _BEYOND_THE_RATE = 0.25
 """The seconds that a trial's two asks may take beyond the time for their bytes."""
 
 
-def gives_promptly(neighbour: Neighbour, line: Line, folder: Path, user: str) -> bool:
+def gives_promptly(neighbour: Neighbour, folder: Path, user: str) -> wire.Talk[bool]:
     """Time a read of addresses that are planned for this cache, and so most likely for all.
 
     They vary, or a slow disk would be hidden by its page cache. The bytes are thrown away.
@@ -33,12 +34,13 @@ def gives_promptly(neighbour: Neighbour, line: Line, folder: Path, user: str) ->
     if not planned:
         return False
     ranges = random.choice(planned).ranges.front(wire.MAX_READ_RUN)
-    rate = Rates.of(State(folder).membership(), Patience.NONE).least
+    rate = Rates.of(State(folder).membership(), Reach.NEIGHBOURS).least
     with closing(neighbour):
-        began = time.monotonic()
-        offers = clipped(neighbour.have(line, epoch, ranges, Patience.NONE), ranges)
-        given = [data for *_, data in neighbour.read(line, epoch, offers)]
+        began, progress = time.monotonic(), wire.Progress()
+        offers = yield from neighbour.have(progress, epoch, ranges, Reach.NEIGHBOURS)
+        pieces = yield from neighbour.read(progress, epoch, clipped(offers, ranges))
         seconds = time.monotonic() - began
+    given = [data for *_, data in pieces]
     if not given or any(data is None for data in given):
         return False
     return seconds <= sum(len(data) for data in given if data) / rate + _BEYOND_THE_RATE

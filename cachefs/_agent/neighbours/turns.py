@@ -15,10 +15,8 @@ from cachefs._protocol.messages import MAX_RESTS
 from cachefs._store.cache import Cache
 from cachefs._store.proofs import Block
 
-if TYPE_CHECKING:  # These are loaded only where neighbours are on.
-    from cachefs._agent.neighbours.connecting import Connecting
+if TYPE_CHECKING:  # It is loaded only where neighbours are on.
     from cachefs._agent.neighbours.drafts import Draft
-    from cachefs._agent.neighbours.gathering import Gathering
 
 _MOST_TURNS = 16
 """How often one delivery goes back to the neighbours. The origin then sends all that is left."""
@@ -37,7 +35,6 @@ class Turns(NeighbourSource):
 
     def __init__(self, cache: Cache, user: str) -> None:
         super().__init__(cache, user)
-        self._connecting: Connecting | None = None
         self._turns, self._witnesses, self._wants_turn = 0, 0, True
         self._drafts: dict[Block, tuple[Draft, Ranges]] = {}
         """The blocks that the origin has begun to send, and the addresses still to come."""
@@ -59,20 +56,6 @@ class Turns(NeighbourSource):
         """Whether neighbours should be asked before the origin sends any more."""
         wanted = self._wants_turn and self._turns < _MOST_TURNS and self.enabled
         return bool(self.witness) or (wanted and self._neighbourhood.may_be_inhabited)
-
-    def prepare(self) -> None:
-        """A turn is likely, so make this process's first connections. Call `close` in the end.
-
-        Only beside `agent run`, which has found and timed them: a busy process would time them ill.
-        """
-        if self.due and self._state.is_served and self._neighbourhood.is_untried:
-            from cachefs._agent.neighbours.connecting import Connecting
-
-            self._connecting = Connecting(self._neighbourhood)
-
-    def close(self) -> None:
-        if self._connecting:
-            self._connecting.close()
 
     def take(self, wanted: Ranges, reach: Reach = Reach.NEIGHBOURS) -> Iterator[Runs]:
         """Have a turn. A longer reach is for when the origin is away, and leaves a turn due."""
@@ -134,11 +117,6 @@ class Turns(NeighbourSource):
         part = f"{absent / size:.0%}" if 100 * absent >= size else "under 1%"
         asked = plural(gathering.answering, "neighbour")
         return f"{part} of it is neither in this cache nor with the {asked} that can be reached"
-
-    def _new_gathering(self, reach: Reach) -> "Gathering":
-        if self._connecting:
-            self._connecting.finish()
-        return super()._new_gathering(reach)
 
     def _keep(self, runs: Runs, missing: Ranges) -> Runs:
         runs = within(runs, missing)

@@ -2,27 +2,32 @@
 
 Both ends show a certificate from the origin. The asker then sends one record at a time, each after
 its length in four bytes, and waits for the answer, if that record has one.
+
+No socket blocks. Whatever may have to wait is a `Talk`, so that one thread can hold many.
 """
 
 import socket
 import ssl
 import struct
 import time
-from contextlib import suppress
+from collections.abc import Generator, Mapping
+from contextlib import closing, suppress
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 from msgspec import Meta, Struct
 
+from cachefs._base.buffers import uncleared
 from cachefs._base.errors import FormatError
 from cachefs._base.forking import no_fork
 from cachefs._base.ranges import Ranges
 from cachefs._base.records import Bytes, dump, load
-from cachefs._base.tls import shake_hands
 from cachefs._base.units import KIB, MIB
 from cachefs._coding.rowset import Portion
 from cachefs._platform.files import secret_file
 from cachefs._platform.sockets import Tcp
+from cachefs._platform.waiting import which_ready
 from cachefs._protocol.credentials import Credentials, alias_of, is_alias
 from cachefs._protocol.messages import Count
 from cachefs._protocol.neighbours import Membership
@@ -46,6 +51,9 @@ PROBE_SIZE = 96 * KIB
 HELD, NOT_HELD = b"\1", b"\0"
 
 _LENGTH = struct.Struct("!I")
+_TLS_RECORD = 16 * KIB
+
+T = TypeVar("T")
 
 
 class Hello(Struct, frozen=True, tag=1, array_like=True):
@@ -106,10 +114,53 @@ def _context(authority: str, credentials: str, *, server: bool) -> ssl.SSLContex
     return context
 
 
+class Wait(NamedTuple):
+    """A socket that must become readable, or writable, before a `Talk` can go on."""
+
+    descriptor: int
+    to_write: bool = False
+
+
+Talk = Generator[Wait, None, T]
+"""Some dealings on a connection. It yields what it has to wait for, and returns a `T`."""
+
+
+@dataclass
+class Progress:
+    """How far a call to a neighbour has come."""
+
+    greeted: bool = False
+    """Whether the neighbour has answered at all."""
+    received: int = 0
+    """The bytes received. Records do not count, since their length is the sender's choice."""
+
+
+def ready(waits: Mapping[T, Wait], seconds: float) -> list[T]:
+    """Wait at most so long for any of `waits`, and return the keys of those that are over."""
+    read = [wait.descriptor for wait in waits.values() if not wait.to_write]
+    write = [wait.descriptor for wait in waits.values() if wait.to_write]
+    found = which_ready(seconds, read=read, write=write)
+    return [key for key, wait in waits.items() if wait.descriptor in found]
+
+
+def within(seconds: float, talk: Talk[T]) -> T:
+    """Carry one talk to its end. Raises `TimeoutError` if that takes longer."""
+    deadline = time.monotonic() + seconds
+    with closing(talk):
+        try:
+            while True:
+                wait, left = next(talk), deadline - time.monotonic()
+                if left <= 0 or not ready({None: wait}, left):
+                    raise TimeoutError
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+
 class Connection:
     """A TLS connection between two members, which takes over a connected socket.
 
-    One thread uses it, but any may `abort` it. Its methods raise `OSError`, or `FormatError` if the
+    One thread uses it, but any may `abort` it. Its talks raise `OSError`, or `FormatError` if the
     other end sends nonsense.
     """
 
@@ -118,15 +169,30 @@ class Connection:
         with no_fork():
             context = _context(membership.authority, membership.credentials, server=server)
             self._socket = context.wrap_socket(plain, server, do_handshake_on_connect=False)
+        self._socket.setblocking(False)
         self._authority, self._serial = membership.authority, 0
         self.user = ""
         """Who is at the other end, after the `handshake`. For a giver it is an alias at first."""
-        self.received = 0
-        """The bytes received. Records do not count, since their length is the sender's choice."""
 
-    def handshake(self, timeout: float) -> None:
-        self._socket.settimeout(timeout)
-        shake_hands(self._socket)
+    @classmethod
+    def to(cls, host: str, port: int, membership: Membership) -> Talk["Connection"]:
+        """Connect to a giver. The `handshake` comes next."""
+        with socket.socket() as plain:
+            plain.setblocking(False)
+            with suppress(BlockingIOError):
+                plain.connect((host, port))
+            yield Wait(plain.fileno(), to_write=True)
+            plain.getpeername()  # It raises unless the connection was made.
+            return cls(plain, membership, server=False)
+
+    def handshake(self) -> Talk[None]:
+        while True:
+            try:
+                with no_fork():
+                    self._socket.do_handshake()
+                break
+            except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as need:
+                yield self._wait_for(need)
         certificate: Any = self._socket.getpeercert()
         names = dict(name for part in certificate["subject"] for name in part)
         if self._socket.selected_alpn_protocol() != PROTOCOL or "userId" not in names:
@@ -150,37 +216,42 @@ class Connection:
         """The shortest round trip that the kernel has seen, which a busy processor leaves as is."""
         return Tcp(self._socket).info().shortest_round_trip
 
-    def send(self, record: object, timeout: float) -> None:
+    def send(self, record: object) -> Talk[None]:
         body = dump(record)
-        self.send_bytes(_LENGTH.pack(len(body)) + body, timeout)
+        return self.send_bytes(_LENGTH.pack(len(body)) + body)
 
-    def send_bytes(self, data: Bytes, timeout: float) -> None:
-        self._socket.settimeout(timeout)
-        self._socket.sendall(data)
+    def send_bytes(self, data: Bytes) -> Talk[None]:
+        rest = memoryview(data)
+        while rest:
+            try:
+                rest = rest[self._socket.write(rest) :]
+            except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as need:
+                yield self._wait_for(need)
+            except (ssl.SSLEOFError, ssl.SSLZeroReturnError):
+                raise ConnectionResetError("The neighbour has hung up.") from None
 
-    def receive(self, kind: Any, timeout: float) -> Any:
-        deadline = time.monotonic() + timeout
-        (size,) = _LENGTH.unpack(self._receive(_LENGTH.size, timeout, counted=False))
+    def receive(self, kind: Any) -> Talk[Any]:
+        (size,) = _LENGTH.unpack((yield from self.receive_bytes(_LENGTH.size)))
         if size > MAX_RECORD:
             raise FormatError("A neighbour's record is too large.")
-        body = self._receive(size, deadline - time.monotonic(), counted=False)
-        return load(body, kind, "A neighbour's record")
+        return load((yield from self.receive_bytes(size)), kind, "A neighbour's record")
 
-    def receive_bytes(self, size: int, timeout: float) -> memoryview:
-        """Receive exactly `size` bytes, all within `timeout`."""
-        return self._receive(size, timeout, counted=True)
-
-    def _receive(self, size: int, timeout: float, *, counted: bool) -> memoryview:
-        data, deadline = memoryview(bytearray(size)), time.monotonic() + timeout
-        self._socket.settimeout(max(timeout, 0.001))
-        done = 0
-        while done < size:
-            if not (count := self._socket.recv_into(data[done:])):
+    def receive_bytes(self, size: int, progress: Progress | None = None) -> Talk[memoryview]:
+        """Receive exactly `size` bytes, and count them in `progress` as they come."""
+        rest = data = uncleared(size) if size > _TLS_RECORD else memoryview(bytearray(size))
+        while rest:
+            try:
+                count = self._socket.recv_into(rest)
+            except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as need:
+                yield self._wait_for(need)
+                continue
+            if not count:
                 raise ConnectionResetError("The neighbour has hung up.")
-            done += count
-            self.received += count if counted else 0
-            if done < size and time.monotonic() > deadline:
-                raise TimeoutError
+            rest = rest[count:]
+            if progress:
+                progress.received += count
+            if rest and count < _TLS_RECORD:  # Or a flood of tiny records would hold the thread.
+                yield Wait(self._socket.fileno())
         return data
 
     def abort(self) -> None:
@@ -190,3 +261,6 @@ class Connection:
 
     def close(self) -> None:
         self._socket.close()
+
+    def _wait_for(self, need: ssl.SSLError) -> Wait:
+        return Wait(self._socket.fileno(), isinstance(need, ssl.SSLWantWriteError))

@@ -157,8 +157,6 @@ class Delivery(Want):
         turns = self._intake.neighbours
         if not turns.enabled:
             return Neighbours.OFF
-        if not self.is_certain and self._intake.lacking(certain=True):
-            turns.prepare()
         return Neighbours.DUE if turns.due else Neighbours.ASKED
 
     def take(self, reach: Reach) -> Iterator[None]:
