@@ -59,7 +59,7 @@ class Intake:
         self.neighbours.recipe = self._recipe
 
     def close(self) -> None:
-        for source in (*self._sources, self.neighbours):
+        for source in self._sources:
             source.close()
 
     @property

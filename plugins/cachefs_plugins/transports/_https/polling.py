@@ -13,7 +13,7 @@ from cachefs.transport import MAX_NOTICE_SIZE, Notice, RequestLostError, Sent, U
 from cachefs_plugins.transports._https import wire
 from cachefs_plugins.transports._https.client import LEAST_PATIENCE, PATIENCE, Call, DaemonClient
 from cachefs_plugins.transports._https.control import Answer, Control
-from cachefs_plugins.transports._https.download import Downloads
+from cachefs_plugins.transports._https.download import Downloader, Downloads
 from cachefs_plugins.transports._https.notices import decode_answer
 
 _LEAST_POLL = 15
@@ -42,6 +42,7 @@ class PollingControl(Control):
         self._daemon, self._changed, self._arrived = daemon, changed, arrived
         self._polls: dict[str, _Poll] = {}
         self._batches: dict[str, list[Sent]] = {}
+        self._downloader = Downloader(changed)
         self._downloads: dict[str, Downloads] = {}
         """The downloads of direct blobs, by request."""
         self._medium: Bytes | None = None
@@ -75,7 +76,7 @@ class PollingControl(Control):
 
     def fetch_direct(self, request_id: str, name: str, size: int, wait: float) -> Bytes | None:
         path = f"{wire.REQUESTS}/{request_id}/{name}"
-        fresh = Downloads(self._changed, partial(self._arrived, request_id))
+        fresh = Downloads(self._downloader, partial(self._arrived, request_id))
         downloads = self._downloads.setdefault(request_id, fresh)
         downloads.want({name: size}, lambda _: Call(self._daemon, "GET", path))
         with self._changed:
@@ -106,6 +107,7 @@ class PollingControl(Control):
     def close(self) -> None:
         while self._downloads:
             self._downloads.popitem()[1].cancel()
+        self._downloader.close()
         while self._polls:
             self._polls.popitem()[1].call.close()
 

@@ -1,6 +1,5 @@
 """The agent's end of the `http` transport."""
 
-import threading
 import time
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +8,7 @@ from itertools import islice
 from cachefs.toolkit import Bytes, FormatError, unwrap
 from cachefs.transport import Identity, Sent, UnreachableError
 from cachefs_plugins.transports._https.control import Answer, Control
-from cachefs_plugins.transports._https.download import Downloads
+from cachefs_plugins.transports._https.download import Downloader, Downloads
 from cachefs_plugins.transports._https.link import HttpsLink
 from cachefs_plugins.transports.http.proxy import Proxy, decode_medium
 
@@ -28,8 +27,8 @@ _MOST_DOWNLOADS = 24
 class _Fetching:
     """One request's downloads from the proxy, and how the blob that it awaits is getting on."""
 
-    def __init__(self, changed: threading.Condition, arrived: Callable[[int], None]) -> None:
-        self.downloads, self._arrived = Downloads(changed, self.moved), arrived
+    def __init__(self, downloader: Downloader, arrived: Callable[[int], None]) -> None:
+        self.downloads, self._arrived = Downloads(downloader, self.moved), arrived
         self.asked_at, self.retry_at = time.monotonic(), 0.0
         self.expect("")
 
@@ -50,6 +49,7 @@ class HttpLink(HttpsLink):
     def __init__(self, identity: Identity) -> None:
         super().__init__(identity)
         self._proxy: Proxy | None = None
+        self._downloader = Downloader(self.changed)
         self._fetching: dict[str, _Fetching] = {}
         """What each request is fetching."""
         self._failures = 0
@@ -74,7 +74,7 @@ class HttpLink(HttpsLink):
         if (proxy := self._proxy) is None:
             raise self.give_up_sharing("The daemon has named no proxy; ask for direct blobs.")
         control, name = self.control(request_id), sent.blob
-        fresh = _Fetching(self.changed, partial(self.arrived, request_id))
+        fresh = _Fetching(self._downloader, partial(self.arrived, request_id))
         downloads = (fetching := self._fetching.setdefault(request_id, fresh)).downloads
         if (pause := fetching.retry_at - time.monotonic()) > 0:
             self.call_again(pause)
@@ -114,6 +114,7 @@ class HttpLink(HttpsLink):
     def close(self) -> None:
         for fetching in self._fetching.values():
             fetching.downloads.cancel()
+        self._downloader.close()
         super().close()
         if self._proxy:
             self._proxy.close()
