@@ -208,3 +208,38 @@ def test_a_caller_that_proc_does_not_show_can_be_killed_too(stall, monkeypatch):
         patch.setattr(os, "getpid", lambda: 0)  # As if /proc were another namespace's.
         process.kill()
         assert process.wait(SOON) == -signal.SIGKILL
+
+
+def test_the_thread_of_a_call_that_was_interrupted_stops_waiting(fleet, tmp_path):
+    class Counting(Operations):
+        def answer(self, request):
+            busy.add(request.id)
+            try:
+                return super().answer(request)
+            finally:
+                busy.remove(request.id)
+
+    def is_waiting(process):
+        return is_stuck(process.pid) and busy
+
+    busy, ended = set(), threading.Event()
+    fleet.set_up({"a": 300_000}, 1, "0")
+    daemon = fleet.serve()
+    fleet.write({"new": 300_000})
+    with Library(fleet.cache(1), 3600) as library:
+        library.view.latest(b"a")
+        wait_until(lambda: library.view.refresh() or library.view.entry(b"new"), "the new file")
+        daemon.popen.send_signal(signal.SIGSTOP)
+        library.view._daemon_is_silent = True
+        (folder := tmp_path / "mounted").mkdir()
+        mount = host.attach(folder, allow_other=False)
+        try:
+            session = Session(mount.device, lambda _error: ended.set())
+            session.start(Counting(library, session.attributes_changed))
+            for call, name in {"open": "new", "direct": "a"}.items():
+                with program(folder / name, call) as waiting:
+                    wait_until(partial(is_waiting, waiting), f"the {call} to wait", SOON)
+                wait_until(lambda: not busy, "its thread to stop", SOON)
+        finally:
+            mount.detach()
+        assert ended.wait(PATIENCE)

@@ -10,7 +10,7 @@ import pytest
 from cachefs._agent.caching.fill import Fill
 from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.engine.transfer import TRANSITIONS, State
-from cachefs._agent.reading.blocks import BlockRange, InMemory
+from cachefs._agent.reading.blocks import BlockRange, InMemory, VersionGoneError
 from cachefs._agent.requesting.delivery import Delivery
 from cachefs._base.errors import NoSpaceError, TryLaterError
 from cachefs._base.ranges import Ranges
@@ -228,6 +228,18 @@ def test_without_the_daemon_a_site_that_has_it_all_gives_it_in_spite_of_a_liar()
         assert transfer.state is State.COMPLETE_OFFLINE
         convicted += world.machines[0].cache.site.verdicts.values()
     assert set(convicted) == {Verdict.WRONG}
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_read_by_address_that_gives_up_says_that_its_file_changed_only_if_it_did(is_edited):
+    world = World(0, 2, "0")
+    transfer = want(world, world.machines[0], [b"1"], by_name=False)
+    transfer.assembly._is_right = lambda *_: False
+    if is_edited:
+        world.library.edit(b"1")
+    world.run()
+    assert transfer.state is State.INCOMPLETE
+    assert type(transfer.assembly.failure()) is (VersionGoneError if is_edited else TryLaterError)
 
 
 @pytest.mark.parametrize("neighbours", [False, True])

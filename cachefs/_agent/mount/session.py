@@ -11,6 +11,7 @@ from typing import Protocol
 from cachefs._agent.mount import kernel
 from cachefs._agent.mount.interrupts import should_stop_waiting
 from cachefs._agent.mount.kernel import Opcode, Request
+from cachefs._agent.reading.caller import for_caller
 from cachefs._base.progress import log
 from cachefs._platform.files import write_message
 
@@ -43,7 +44,7 @@ class Session:
     A thread is always waiting for the next request, so an answer may take as long as it needs and
     holds up no other. The threads are bounded by what the kernel has open: a request for each
     waiting caller, and its reads ahead. An interrupted request is answered early, and its thread
-    works on until the daemon answers or the timeout passes.
+    stops waiting for the daemon soon after.
 
     `on_end` is called, maybe several times, when no more requests can come: with None if the file
     system was unmounted, and otherwise with the error.
@@ -94,7 +95,8 @@ class Session:
         reply: bytes | None = b""
         error = 0
         try:
-            reply = files.answer(request)
+            with for_caller(lambda: request.id in self._unanswered):
+                reply = files.answer(request)
         except RefusedError as refusal:
             error = refusal.number
         except Exception:

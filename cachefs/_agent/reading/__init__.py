@@ -7,6 +7,7 @@
     reader    one open file, and its read-ahead
     fetcher   checked blocks, from a bounded store or else by ordinary delivery
     blocks    the two kinds of request: a `Lookup` of paths, and a `BlockRange` of one file
+    caller    ends a wait once the program that it is for has gone
     session   the one agent that they share, and how many requests each file may have
 
 Threads. Any number of the caller's may use one `View`, one `Fetcher` and their `Reader`s, and each

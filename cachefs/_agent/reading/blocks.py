@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.assembly import Assembly, WholeBlock, blocks_of
 from cachefs._agent.requesting.delivery import Delivery
-from cachefs._base.errors import CachefsError
+from cachefs._base.errors import CachefsError, TryLaterError
 from cachefs._base.ranges import EVERYTHING, Ranges
 from cachefs._base.text import show
 from cachefs._base.units import MIB
@@ -120,6 +120,15 @@ class BlockRange(InMemory):
         # Only the catalog remembers this, since a file that was moved away may come back.
         self.gone = bool(catalog.serial) and not catalog.has_version(own)
 
+    def failure(self) -> CachefsError:
+        """Why its delivery has ended with blocks still missing."""
+        if self.gone:
+            return VersionGoneError(self._entry.path)
+        return TryLaterError(
+            f"'{show(self._entry.path)}' did not arrive intact; "
+            "run `cachefs doctor`, then read it again."
+        )
+
     def _give(self, entry: Entry, number: int, block: bytes) -> None:
         self._on_block(number, block)
 
@@ -141,7 +150,7 @@ def read_blocks(
     if assembly.missing:
         Delivery(agent, assembly).run(hold)
     if assembly.missing:
-        raise VersionGoneError(entry.path)
+        raise assembly.failure()
     return [blocks.pop(number) for number in numbers]
 
 

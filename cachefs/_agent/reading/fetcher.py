@@ -18,7 +18,8 @@ from functools import partial
 from msgspec.structs import replace
 
 from cachefs._agent.driver.task import CancelledError
-from cachefs._agent.reading.blocks import BlockRange, VersionGoneError
+from cachefs._agent.reading.blocks import BlockRange
+from cachefs._agent.reading.caller import require_caller
 from cachefs._agent.reading.session import TIMEOUT_MARGIN, Booking, Quota, Session
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.delivery import Delivery
@@ -82,6 +83,7 @@ class Fetch:
     overdue: int | None = None
     """The number of a block for which a read has waited long."""
     booking: Booking | None = None
+    assembly: BlockRange | None = None
     delivery: Delivery | None = None
     """Set while that is under way."""
 
@@ -267,6 +269,7 @@ class Fetcher:
         left = max(began, self._progressed_at) + self._timeout + TIMEOUT_MARGIN - time.monotonic()
         if self._closed or self._session.is_closed:
             raise CancelledError
+        require_caller()
         if left <= 0:
             raise TryLaterError(
                 f"Gave up after {format_duration(self._timeout)} without progress; "
@@ -300,7 +303,7 @@ class Fetcher:
 
     def _begin(self, fetch: Fetch, agent: Agent) -> Delivery | None:
         version, keep = fetch.version, partial(self.keep, fetch.version)
-        blocks = BlockRange(
+        blocks = fetch.assembly = BlockRange(
             version.entry, version.hashes, version.epoch, fetch.blocks, keep, fetch.pace
         )
         self._agent, fetch.delivery = agent, Delivery(agent, blocks) if blocks.missing else None
@@ -318,8 +321,9 @@ class Fetcher:
         with self._changed:
             fetch.complete = not (fetch.delivery.lacking if fetch.delivery else error)
             if not (fetch.complete or isinstance(error, CancelledError)):
-                fetch.error = error or VersionGoneError(fetch.version.entry.path)
-            fetch.state, fetch.delivery, fetch.booking = FetchState.ENDED, None, None
+                fetch.error = error or (fetch.assembly and fetch.assembly.failure())
+            fetch.state = FetchState.ENDED
+            fetch.assembly = fetch.delivery = fetch.booking = None
             self._under_way.discard(fetch)
             self._forget(fetch)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple, NoReturn, TypeVar
 
 from cachefs._agent.reading.availability import Availability, availability
 from cachefs._agent.reading.blocks import Lookup
+from cachefs._agent.reading.caller import await_end
 from cachefs._agent.reading.fetcher import Version
 from cachefs._agent.reading.freshness import Freshness
 from cachefs._agent.reading.session import TIMEOUT_MARGIN, Booking, Quota, Session
@@ -131,11 +132,11 @@ class View:
         needed = known is not None and known.unhashed
         try:
             if needed:
-                self._look_up(path).result(self._timeout + TIMEOUT_MARGIN)
+                await_end(self._look_up(path), self._timeout + TIMEOUT_MARGIN)
             elif self._daemon_is_silent:
                 self.freshen()  # Which finds out when it is back.
             elif not self.freshness.is_fresh(path):
-                self._look_up(path).result(min(self._timeout, _OPEN_PATIENCE))
+                await_end(self._look_up(path), min(self._timeout, _OPEN_PATIENCE))
         except (CachefsError, OSError) as error:  # `TimeoutError` is one of them.
             self.freshness.unanswered()
             failure = error if isinstance(error, CachefsError) else None
