@@ -185,14 +185,21 @@ class Neighbour:
             return
         if known is not Verdict.FAR and connection.round_trip() <= _LONGEST_ROUND_TRIP:
             for _ in range(_PROBES):
-                yield from connection.send(wire.Probe())
-                yield from connection.receive_bytes(1)
-                began = time.monotonic()
-                yield from connection.receive_bytes(wire.PROBE_SIZE - 1)
-                if (time.monotonic() - began) * membership.min_rate <= wire.PROBE_SIZE:
+                # Bytes that came while the thread was with others would seem to have taken no time.
+                seconds = yield from wire.undisturbed(_LONGEST_ROUND_TRIP, _probe(connection))
+                if seconds * membership.min_rate <= wire.PROBE_SIZE:
                     self._state.judge(Verdict.NEAR, self._as_route)
                     return
         raise RejectedError(Verdict.FAR)
+
+
+def _probe(connection: wire.Connection) -> Talk[float]:
+    """The seconds from a probe's first byte to its last."""
+    yield from connection.send(wire.Probe())
+    yield from connection.receive_bytes(1)
+    began = time.monotonic()
+    yield from connection.receive_bytes(wire.PROBE_SIZE - 1)
+    return time.monotonic() - began
 
 
 @contextmanager

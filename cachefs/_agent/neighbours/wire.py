@@ -14,7 +14,7 @@ from collections.abc import Generator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 from msgspec import Meta, Struct
 
@@ -143,18 +143,27 @@ def ready(waits: Mapping[T, Wait], seconds: float) -> list[T]:
     return [key for key, wait in waits.items() if wait.descriptor in found]
 
 
-def within(seconds: float, talk: Talk[T]) -> T:
-    """Carry one talk to its end. Raises `TimeoutError` if that takes longer."""
+def undisturbed(seconds: float, talk: Talk[T]) -> Talk[T]:
+    """The same talk, but for its first seconds it keeps the thread while it waits."""
     deadline = time.monotonic() + seconds
     with closing(talk):
         try:
             while True:
                 wait, left = next(talk), deadline - time.monotonic()
                 if left <= 0 or not ready({None: wait}, left):
-                    raise TimeoutError
+                    yield wait
         except StopIteration as end:
-            result: T = end.value
-            return result
+            return cast(T, end.value)
+
+
+def within(seconds: float, talk: Talk[T]) -> T:
+    """Carry one talk to its end. Raises `TimeoutError` if that takes longer."""
+    with closing(undisturbed(seconds, talk)) as alone:
+        try:
+            next(alone)
+        except StopIteration as end:
+            return cast(T, end.value)
+    raise TimeoutError
 
 
 class Connection:
