@@ -21,7 +21,7 @@ from cachefs._base.ranges import Ranges
 FORMAT = 1
 HEAD = struct.Struct("<4sBI")
 CHECKSUM_SIZE = 8
-_MAX_EXPANDED = 256 << 20
+MAX_EXPANDED = 256 << 20
 
 T = TypeVar("T")
 Bytes = bytes | bytearray | memoryview
@@ -64,7 +64,7 @@ def expand(data: Bytes, kind: type[T], what: str) -> T:
     """Invert `compress`, within a bound on memory. It raises the errors that `load` does."""
     expander = zlib.decompressobj()
     try:
-        expanded = expander.decompress(data, _MAX_EXPANDED)
+        expanded = expander.decompress(data, MAX_EXPANDED)
     except zlib.error:
         expanded = b""
     if not expander.eof:

@@ -117,7 +117,7 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     awaits_news: bool = False
     """It asks for nothing but its next `Membership`, which comes without the catalog's changes."""
     zstd: bool = False
-    """The agent takes blobs with compressed parts."""
+    """The agent takes blobs with compressed parts, and the catalog's pages in columns."""
 
 
 class LayoutChanges(Struct, frozen=True, array_like=True):

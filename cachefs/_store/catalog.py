@@ -1,12 +1,10 @@
-"""Reading a catalog, the origin's or an agent's copy, and the form in which changes travel."""
+"""Reading a catalog, the origin's or an agent's copy."""
 
 from collections.abc import Iterator
 from itertools import starmap
 from pathlib import Path
 from sqlite3 import Connection
 from typing import ClassVar, TypeVar
-
-from msgspec import Struct
 
 from cachefs._store.database import Database
 from cachefs._store.entries import BLOCK, HASH_SIZE, Entry, digest_of, join
@@ -33,19 +31,6 @@ _TOTALS = {
 }
 
 T = TypeVar("T")
-
-
-class Page(Struct, array_like=True):
-    """A part of a catalog's changes."""
-
-    entries: list[Entry] = []
-    hashes: dict[int, bytes] = {}
-    """The block hashes of the entries of more than one block, by address."""
-    removed: list[bytes] = []
-    proofs: dict[int, bytes] = {}
-    """The proofs that the origin has for the entries, by address, if proofs were asked for."""
-    recipes: dict[int, bytes] = {}
-    """The encoded recipes of the entries that borrow, by address."""
 
 
 def below(folder: bytes) -> tuple[str, tuple[bytes, ...]]:

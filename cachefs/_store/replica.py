@@ -17,13 +17,14 @@ from cachefs._base.disk import TEMPORARY, require_space
 from cachefs._base.errors import CachefsError, FormatError
 from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
 from cachefs._base.recipe import Recipe
-from cachefs._base.records import dump, expand, load
+from cachefs._base.records import dump, load
 from cachefs._base.text import show
 from cachefs._protocol.messages import Changes, new_name
-from cachefs._store.catalog import BLOCKS_TABLE, COLUMNS, Catalog, Page
+from cachefs._store.catalog import BLOCKS_TABLE, COLUMNS, Catalog
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.entries import BLOCK, FILE, KIND_NAMES, Entry, is_safe_path, ranges_of
 from cachefs._store.layout_tables import SMALL_LAYOUT, decode_layout
+from cachefs._store.pages import Page, decode_page
 from cachefs._store.recipes import RECIPE_TABLES
 from cachefs._store.spare import Spare, is_unwritable
 
@@ -283,7 +284,7 @@ class Replica(Catalog):
         came = left = NOTHING
         with self.writing() as connection:
             for data in changes.pages:
-                page, leaving = expand(data, Page, "A page of the catalog"), []
+                page, leaving = decode_page(data), []
                 for path in (
                     (*page.removed, *(e.path for e in page.entries)) if changes.since else ()
                 ):

@@ -24,9 +24,10 @@ from cachefs._origin.config import parse_config, parse_users
 from cachefs._origin.home import Home
 from cachefs._protocol import messages
 from cachefs._protocol.tokens import parse_token
-from cachefs._store import catalog, layout_tables
+from cachefs._store import layout_tables
 from cachefs._store.cache import Cache, Placed, parse_identity
 from cachefs._store.database import DamagedDatabaseError
+from cachefs._store.pages import Page, decode_page
 from cachefs._store.selection import clean_path, select
 from cachefs_plugins.schemes.subset import subset_shape
 from cachefs_plugins.transports.spool import folder
@@ -58,7 +59,7 @@ SAVED = [
     lambda data: parse_config(data, Path("/home"), "It"),
     lambda data: parse_identity(data, "It"),
     lambda data: [clean_path(path) for path in parse_path_list(data, "It", lambda _: False)],
-    lambda data: expand(data, catalog.Page, "It"),
+    decode_page,
     folder.read_frames,
 ]
 TYPED = [parse_token, parse_users, clean_path, units.parse_clock, units.parse_duration]
@@ -105,7 +106,23 @@ def test_arbitrary_records_in_a_sound_envelope(body):
     for tag, parse in BINARY.items():
         assert is_clean(parse, sealed(tag, body))
     assert is_clean(layout_tables.decode_layout, sealed(b"CFly", b"\xc0", zlib.compress(body)))
-    assert is_clean(SAVED[3], zlib.compress(body))
+    assert is_clean(decode_page, zlib.compress(body))
+
+
+integers = st.lists(numbers, min_size=1, max_size=2)
+strings = st.tuples(st.lists(numbers, max_size=2), st.binary(max_size=9))
+
+
+@settings(max_examples=200)
+@given(
+    st.tuples(integers, st.sampled_from([b"", b"a\0", b"a\0b\0"])),
+    st.tuples(*[integers] * 5),
+    st.tuples(*[strings | st.just(())] * 4),
+)
+def test_arbitrary_columns_of_a_page(names, integers, details):
+    groups = map(msgspec.msgpack.encode, (names, integers, details))
+    page = msgspec.msgpack.encode([(len(group), zstd.compress(group)) for group in groups])
+    assert is_clean(decode_page, page)
 
 
 @settings(max_examples=300)
@@ -181,7 +198,7 @@ def test_size_limits(fleet):
     with pytest.raises(FormatError, match="over the limit"):
         messages.decode_request(bytes(messages.MAX_REQUEST_SIZE + 1))
     with pytest.raises(FormatError, match="too large"):
-        expand(zlib.compress(bytes((256 << 20) + 1), 1), catalog.Page, "It")
+        expand(zlib.compress(bytes((256 << 20) + 1), 1), Page, "It")
     with pytest.raises(FormatError):
         messages.decode_notices(sealed(b"CFnt", b"\xdd\xff\xff\xff\xff"))
     fleet.init(1, "0")

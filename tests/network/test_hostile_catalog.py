@@ -10,8 +10,8 @@ import pytest
 from cachefs._base.records import compress
 from cachefs._protocol.messages import Accepted, Changes, Done
 from cachefs._protocol.tokens import make_token
-from cachefs._store.catalog import Page
 from cachefs._store.entries import FILE, FOLDER, LINK, Entry, fingerprint
+from cachefs._store.pages import Page
 from cachefs.testing._bench import Bench
 from cachefs_plugins.transports.http import HttpTransport
 from support.deployment import CACHEFS

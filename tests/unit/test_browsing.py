@@ -10,8 +10,8 @@ import pytest
 from cachefs._base.records import compress
 from cachefs._protocol.messages import Changes
 from cachefs._store.browsing import Obstacle, contents
-from cachefs._store.catalog import Page
 from cachefs._store.entries import FILE, FOLDER, LINK, Entry, name_of
+from cachefs._store.pages import Page
 from cachefs._store.replica import Replica
 
 FOLDERS = ["a", "a/b", "c", "c/d"]

@@ -102,7 +102,8 @@ def test_any_form_can_follow_any_other(origin, replica, first, second):
         replica.apply(origin.changes(replica, form))
         origin.require_equal(replica)
         # A whole layout that is out of date would mislead the first release.
-        kept = b"" if form is LayoutForm.BY_SEGMENT else origin.catalog.get("layout")
+        has_whole = form in (LayoutForm.WHOLE, LayoutForm.BOTH)
+        kept = origin.catalog.get("layout") if has_whole else b""
         assert replica.get("layout") == kept
 
 

@@ -9,8 +9,8 @@ from cachefs import UsageError
 from cachefs._agent.output import links
 from cachefs._base.records import compress
 from cachefs._protocol.messages import Changes
-from cachefs._store.catalog import Page
 from cachefs._store.entries import FILE, FOLDER, LINK, Entry
+from cachefs._store.pages import Page
 from cachefs._store.replica import Replica
 
 FOLDERS = ["a", "a/b", "c"]

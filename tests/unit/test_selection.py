@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from cachefs._base.records import compress
 from cachefs._protocol.messages import Changes
-from cachefs._store.catalog import Page
 from cachefs._store.entries import FILE, FOLDER, Entry
+from cachefs._store.pages import Page
 from cachefs._store.replica import Replica
 from cachefs._store.selection import Matcher, paths_to_check, select
 from cachefs._store.suggestions import Suggester

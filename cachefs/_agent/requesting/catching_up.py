@@ -40,6 +40,7 @@ class CatchingUp:
             held=self._cache.held(),
             retry=True,
             by_segment=True,
+            zstd=True,
             after=latest.more,
             membership=self._membership() if latest.proofs else 0,
             proofs=latest.proofs,

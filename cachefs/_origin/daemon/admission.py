@@ -207,7 +207,7 @@ def _changes(
     # A queued request may be collected when there is no daemon to ask for more.
     return catalog.changes_since(
         *known,
-        LayoutForm.BY_SEGMENT,
+        LayoutForm.COMPACT if request.zstd else LayoutForm.BY_SEGMENT,
         in_instalments=not request.detached,
         after=request.after,
         proofs=found.proofs,

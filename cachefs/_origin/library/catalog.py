@@ -61,6 +61,8 @@ class LayoutForm(Enum):
     """Only the segments that have changed; and the whole too, while it is small."""
     BOTH = auto()
     """The layout in both forms, for a cache that either kind of agent may read."""
+    COMPACT = auto()
+    """Only the segments that have changed, for an agent that also takes pages in columns."""
 
 
 class OriginCatalog(Catalog):
@@ -386,7 +388,14 @@ class OriginCatalog(Catalog):
                 since = 0
             if since == self.serial and not after:
                 return None
-            pages, more = changed_pages(self, since, after, bounded=in_instalments, proofs=proofs)
+            pages, more = changed_pages(
+                self,
+                since,
+                after,
+                bounded=in_instalments,
+                proofs=proofs,
+                in_columns=form is LayoutForm.COMPACT,
+            )
             whole, by_segment = self._layout_since(since, form)
             lineage = self.history.lineage(since) if since else NOTHING
             return Changes(
@@ -408,6 +417,7 @@ class OriginCatalog(Catalog):
     ) -> tuple[bytes | None, LayoutChanges | None]:
         if self.layout_serial <= since:
             return None, None
-        wanted = form is not LayoutForm.BY_SEGMENT or self.whole_layout_size() <= SMALL_LAYOUT
+        is_small = form is LayoutForm.BY_SEGMENT and self.whole_layout_size() <= SMALL_LAYOUT
+        wanted = is_small or form in (LayoutForm.WHOLE, LayoutForm.BOTH)
         whole = self.get("layout") if wanted else None
         return whole, None if form is LayoutForm.WHOLE else self.index.changes_since(since)

@@ -4,11 +4,13 @@ Entries go in the order of their serials. So one that changes between two instal
 end of the line, and the last instalment leaves a copy at the origin's present version.
 """
 
-from cachefs._base.records import compress
+from functools import partial
+
 from cachefs._base.units import MIB
 from cachefs._protocol.messages import Bookmark
-from cachefs._store.catalog import COLUMNS, Catalog, Page
+from cachefs._store.catalog import COLUMNS, Catalog
 from cachefs._store.entries import BLOCK, Entry
+from cachefs._store.pages import Page, encode_page
 
 INSTALMENT = 8 * MIB
 """The bytes of compressed pages in one instalment. The block hashes of 10 TB alone are 600 MB."""
@@ -16,17 +18,24 @@ _PAGE_ENTRIES, _PAGE_HASHES = 4096, MIB
 
 
 def changed_pages(
-    catalog: Catalog, since: int, after: Bookmark | None, *, bounded: bool, proofs: bool = False
+    catalog: Catalog,
+    since: int,
+    after: Bookmark | None,
+    *,
+    bounded: bool,
+    proofs: bool = False,
+    in_columns: bool = False,
 ) -> tuple[list[bytes], Bookmark | None]:
     """What has changed after serial `since`, or else after a bookmark from that serial.
 
     If `bounded`, it stops at the size of an instalment, and also returns where.
     """
+    encode = partial(encode_page, in_columns=in_columns)
     with catalog.reading() as connection:
         pages = []
         removed = connection.execute("SELECT path FROM removed WHERE serial > ?", (since,))
         while since and (rows := removed.fetchmany(_PAGE_ENTRIES)):
-            pages.append(compress(Page(removed=[path for (path,) in rows])))
+            pages.append(encode(Page(removed=[path for (path,) in rows])))
         removed.close()
 
         start = after if after and since else Bookmark(since + 1, b"")
@@ -45,9 +54,9 @@ def changed_pages(
                 page.recipes[entry.address] = recipe.encode()
                 hash_bytes += len(page.recipes[entry.address])
             if len(page.entries) >= _PAGE_ENTRIES or hash_bytes >= _PAGE_HASHES:
-                pages.append(compress(page))
+                pages.append(encode(page))
                 page, hash_bytes, size = Page(), 0, size + len(pages[-1])
                 if bounded and size >= INSTALMENT:
                     changed.close()
                     return pages, Bookmark(serial, entry.path)
-        return [*pages, compress(page)] if page.entries else pages, None
+        return [*pages, encode(page)] if page.entries else pages, None
