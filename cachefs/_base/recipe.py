@@ -34,8 +34,13 @@ class Run(NamedTuple):
         return self.address + self.size
 
     @property
+    def source(self) -> tuple[int, int]:
+        """The start and end of its stored addresses."""
+        return self.stored, self.stored + self.size
+
+    @property
     def zones(self) -> range:
-        return zones_of(self.stored, self.stored + self.size)
+        return zones_of(*self.source)
 
     def cut(self, start: int, end: int) -> "Run":
         """The part between two of its own addresses."""
@@ -89,15 +94,24 @@ class Recipe:
         if not (self.runs and (borrowed := ranges & self.covered)):
             return ranges
         runs = (run for span in borrowed for run in self.within(*span))
-        return (ranges - borrowed) | Ranges((run.stored, run.stored + run.size) for run in runs)
+        return (ranges - borrowed) | Ranges(run.source for run in runs)
 
     def borrowing(self, stored: Ranges) -> Iterator[Run]:
         """Yield the parts of runs that borrow any of some stored addresses."""
         for zone in self._zones_in(stored):
             here = stored.clip(zone * ZONE, (zone + 1) * ZONE)
             for run in self._by_zone[zone]:
-                for start, end in here.clip(run.stored, run.stored + run.size):
+                for start, end in here.clip(*run.source):
                     yield Run(run.address + start - run.stored, end - start, start)
+
+    def inverse(self, stored: Ranges) -> "Recipe":
+        """Runs the other way: from each of some stored addresses to one that borrows it, if any."""
+        runs, reached = [], 0
+        for run in sorted(self.borrowing(stored), key=lambda run: (run.stored, -run.size)):
+            if (end := run.stored + run.size) > reached:
+                runs.append(Run(run.stored, run.size, run.address).cut(reached, end))
+                reached = end
+        return Recipe(runs)
 
     def having(self, stored: Ranges) -> Ranges:
         """All the addresses that have the bytes at `stored`: those, and whichever borrow them."""

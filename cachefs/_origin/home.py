@@ -1,7 +1,7 @@
 """An origin's home: its config, its state and its transport."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -91,8 +91,24 @@ class Home:
     def scanner(self) -> Scanner:
         config = self.config
         return Scanner(
-            config.library, Patterns(config.exclude), self.catalog, proofs=config.neighbours
+            config.library,
+            Patterns(config.exclude),
+            self.catalog,
+            proofs=config.neighbours,
+            may_borrow=self.may_borrow,
         )
+
+    def may_borrow(self) -> Callable[[bytes], bool]:
+        """The test of whether a new version at a path may have a recipe.
+
+        An agent that follows none is sent such a file plain. It cannot read it without the link,
+        so where it is meant to, borrowing waits until that agent has been upgraded.
+        """
+        config, states = self.config, self.ledger.users()
+        if not any(states[user].ignores_recipes for user in states.keys() & config.users):
+            return lambda _: True
+        pinned = Patterns(config.policy.pin)
+        return lambda path: not (config.neighbours or pinned.covers(path))
 
     def prepare(self) -> None:
         """Make whatever folders and keys are missing."""

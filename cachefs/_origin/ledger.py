@@ -76,6 +76,8 @@ class UserState(Struct):
     """Whether that would be told of a broadcast."""
     recent_bytes: int = 0
     """The size of its recent blocks, as last reported."""
+    ignores_recipes: bool = False
+    """Whether its last request came from an agent of 0.2.0 or before."""
     chains: list[Chain] = []
     """The copies of its cache folder that were lately heard from."""
 

@@ -20,6 +20,7 @@ from cachefs._base.text import plural, show
 from cachefs._base.units import ago, format_size
 from cachefs._origin.config import DEFAULT_MONITOR
 from cachefs._origin.home import Home
+from cachefs._origin.library.catalog import Lack
 from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.library.walk import LibraryUnavailableError, Walk, require_library
 from cachefs._origin.monitor import ping
@@ -193,7 +194,7 @@ def _caches(home: Home) -> Iterator[Finding]:
 
 def _proofs(home: Home) -> Iterator[Finding]:
     if home.config.neighbours and home.catalog.get("placed_at") is not None:
-        size, catalog = home.catalog.unhashed_bytes(proofs=True), home.catalog
+        size, catalog = home.catalog.unread_bytes(Lack.PROOFS), home.catalog
         if size > _STALE_FRACTION * catalog.totals()[1]:
             detail = f"{format_size(size)} cannot be taken from neighbours until it is hashed"
             yield Finding("neighbours", detail, _PLACE + ".")

@@ -1,16 +1,17 @@
 """Reading a catalog, the origin's or an agent's copy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import starmap
 from pathlib import Path
 from sqlite3 import Connection
 from typing import ClassVar, TypeVar
 
+from cachefs._base.ranges import Ranges
 from cachefs._store.database import Database
 from cachefs._store.entries import BLOCK, HASH_SIZE, Entry, digest_of, join
 from cachefs._store.layout_index import LayoutIndex
 from cachefs._store.layout_tables import TABLES
-from cachefs._store.proofs import PROOFS_TABLE, Proofs
+from cachefs._store.proofs import PROOFS_TABLE, Block, Proofs
 from cachefs._store.recipes import RECIPE_TABLES, Recipes
 
 COLUMNS = "path, kind, size, mode, mtime_ns, address, detail"
@@ -140,6 +141,28 @@ class Catalog(Database):
             return bytes(hashes)
         return b""
 
+    def blocks(self, among: Ranges) -> list[Block]:
+        """The blocks that own some addresses, and one that borrows each of the others, if any does.
+
+        They come from `proofs`, so only where neighbours are on.
+        """
+        with self.reading():
+            blocks = list(self.proofs.blocks(among))
+            if not self.recipes:
+                return blocks
+            if unowned := among - _own(blocks):
+                recipe = self.recipes.borrowing(unowned)
+                current = _own(self.proofs.blocks(recipe.having(unowned) - unowned))
+                inverse = recipe.only(current).inverse(unowned)
+                blocks = sorted({*blocks, *self.proofs.blocks(inverse.stored(inverse.covered))})
+            recipe = self.recipes.covering(_own(blocks))
+        return [
+            it._replace(borrowed=tuple(recipe.within(it.start, it.end)))
+            if it.start in recipe.covered
+            else it
+            for it in blocks
+        ]
+
     def has_version(self, entry: Entry) -> bool:
         """Whether a hashed file's addresses are still in use, under its path or another."""
         if entry.size > BLOCK:
@@ -165,3 +188,7 @@ class Catalog(Database):
         if not isinstance(value, type(default)):
             raise self.damaged(f"its {key} is unreadable")
         return value
+
+
+def _own(blocks: Iterable[Block]) -> Ranges:
+    return Ranges.ascending((block.start, block.end) for block in blocks)

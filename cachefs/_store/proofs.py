@@ -12,6 +12,7 @@ from typing import NamedTuple
 import xxhash
 
 from cachefs._base.ranges import Ranges
+from cachefs._base.recipe import Run
 from cachefs._base.records import Bytes, dump
 from cachefs._store.database import Database
 from cachefs._store.entries import BLOCK, Entry
@@ -32,10 +33,21 @@ class Block(NamedTuple):
     start: int
     end: int
     proof: bytes
+    borrowed: tuple[Run, ...] = ()
+    """Its runs, if its file has a recipe and they have been looked up."""
+
+    @property
+    def own(self) -> Ranges:
+        return Ranges.span(self.start, self.end)
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        return self.borrowed or (Run(self.start, self.end - self.start, self.start),)
 
     @property
     def ranges(self) -> Ranges:
-        return Ranges.span(self.start, self.end)
+        """The addresses at which its bytes are stored."""
+        return Ranges(run.source for run in self.runs)
 
 
 def prove(data: Bytes) -> bytes:

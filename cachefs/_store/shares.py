@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from cachefs._base.errors import NotHeldError
 from cachefs._base.ranges import Ranges
+from cachefs._base.recipe import NO_RECIPE, Recipe
 from cachefs._coding.tier import Tier
 from cachefs._planning.layout.model import Segment
 from cachefs._store.segments import Segments
@@ -49,12 +50,20 @@ class WholeSegment:
         return segments.write(self._segment, self.share(segments))
 
 
-def contradicted(segments: Segments, address: int, data: memoryview) -> set[int]:
+def contradicted(
+    segments: Segments, address: int, data: memoryview, recipe: Recipe = NO_RECIPE
+) -> set[int]:
     """The segments whose files differ from `data`, the library's bytes from `address` on.
 
     A checksum shows only that a file is as it was written, not that it was written from this
     library. Folded segments cannot be checked against one file's bytes.
     """
+    runs = recipe.within(address, address + len(data))
+    pieces = ((run.stored, data[run.address - address :][: run.size]) for run in runs)
+    return {id_ for piece in pieces for id_ in _contradicted(segments, *piece)}
+
+
+def _contradicted(segments: Segments, address: int, data: memoryview) -> set[int]:
     from cachefs._coding.grids import load_folded, pack
     from cachefs._coding.lane import Lane
 

@@ -8,10 +8,12 @@ since a sparse file may have nothing but zeros in one seat's rows.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import NamedTuple
 
 from cachefs._base.errors import NotHeldError
-from cachefs._base.ranges import Ranges
+from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.recipe import Run
 from cachefs._base.units import MIB
 from cachefs._coding.tier import Tier
 from cachefs._store.cache import Cache
@@ -38,24 +40,26 @@ class Suspect(NamedTuple):
 def find_suspects(
     cache: Cache, segments: Segments, among: Ranges, on_progress: Callable[[], None] = lambda: None
 ) -> Iterator[Suspect]:
-    """Look at the files that have any of some addresses. Of most, a few bytes are read.
+    """Look at the files that own or borrow some addresses. Of most, a few bytes are read.
 
     The catalog is not locked between two suspects. Folded segments are never written with
     stand-ins, and could not be examined one file at a time.
     """
     catalog, held, after = cache.catalog, cache.held(), b""
+    among = catalog.recipes.borrowing(among).having(among) if held else NOTHING
     tiers = [tier for tier in segments.cohort.tiers if not tier.shifts]
     hashed = "size > 0 AND length(detail) > 0 AND address < ? AND address + size > ?"
     page = f"path > ? AND {hashed} ORDER BY path LIMIT {_PAGE}"
-    while held and among and (entries := catalog.entries(page, after, among.end, among.start)):
+    while among and (entries := catalog.entries(page, after, among.end, among.start)):
         after = entries[-1].path
         for entry in (entry for entry in entries if among.clip(entry.address, entry.end)):
-            for tier in tiers:
-                runs = list(catalog.index.runs(tier.id, Ranges.span(entry.address, entry.end)))
-                for start, end, id_ in runs:
-                    start, end = max(start, entry.address), min(end, entry.end)
-                    if id_ in held and _is_blank(segments, tier, start, end):
-                        yield from _blocks(segments, tier, id_, entry, start, end, cache)
+            runs = catalog.recipes.of(entry).within(entry.address, entry.end)
+            for tier, run in product(tiers, runs):
+                shift, stored = run.address - run.stored, Ranges.span(*run.source)
+                for start, end, id_ in list(catalog.index.runs(tier.id, stored)):
+                    part = run.cut(start + shift, end + shift)
+                    if id_ in held and _is_blank(segments, tier, *part.source):
+                        yield from _blocks(segments, tier, id_, entry, part, cache)
         on_progress()
 
 
@@ -75,12 +79,13 @@ def _is_blank(segments: Segments, tier: Tier, start: int, end: int) -> bool:
 
 
 def _blocks(
-    segments: Segments, tier: Tier, id_: int, entry: Entry, start: int, end: int, cache: Cache
+    segments: Segments, tier: Tier, id_: int, entry: Entry, run: Run, cache: Cache
 ) -> Iterator[Suspect]:
-    hashes = cache.catalog.hashes(entry)
-    for low in range(start - (start - entry.address) % BLOCK, end if hashes else 0, BLOCK):
+    hashes, first = cache.catalog.hashes(entry), run.address - (run.address - entry.address) % BLOCK
+    for low in range(first, run.end if hashes else 0, BLOCK):
         offset, length = low - entry.address, min(BLOCK, entry.end - low)
-        size = segments.rows(tier).size_in(Ranges.span(low, low + length).clip(start, end))
+        part = run.cut(low, low + length)
+        size = segments.rows(tier).size_in(Ranges.span(*part.source))
         zeros = ZERO_BLOCK if length == BLOCK else hash_block(bytes(length))
         if size and block_hash(hashes, offset // BLOCK) != zeros:
             yield Suspect(id_, entry, offset, size, is_certain=size == length)

@@ -81,6 +81,9 @@ class MemoryCatalog:
     def covering(self, _ranges):
         return NO_RECIPE
 
+    def borrowing(self, _ranges):
+        return NO_RECIPE
+
     def damaged(self, why):
         return DamagedDatabaseError(why)
 

@@ -7,7 +7,7 @@ import pytest
 
 from cachefs._base.ranges import EVERYTHING, Ranges
 from cachefs._origin.library import pages
-from cachefs._origin.library.catalog import OriginCatalog
+from cachefs._origin.library.catalog import Lack, OriginCatalog
 from cachefs._origin.library.reader import Reader
 from cachefs._origin.library.scanner import Scanner
 from cachefs._store.database import DamagedDatabaseError
@@ -32,8 +32,8 @@ class Pair:
     def place(self, *, proofs=True):
         self.scanner.refresh([b""])
         reader = Reader(self.root, self.origin)
-        for file in self.origin.unhashed(proofs=proofs):
-            (reader.prove if proofs else reader.hash)(*file)
+        for file in self.origin.unread(Lack.PROOFS if proofs else Lack.HASHES):
+            reader.hash(*file, proofs=proofs)
         reader.save_hashes()
 
     def sync(self, *, proofs=True):

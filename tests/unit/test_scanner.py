@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from cachefs._base.ranges import Ranges
 from cachefs._origin.library.catalog import OriginCatalog
 from cachefs._origin.library.scanner import Scanner
 from cachefs._store.patterns import Patterns
@@ -42,7 +43,7 @@ def one_new_file_among_orphans(library):
 def one_hole_among_orphans(library):
     library.orphan_all()
     last = 8 * library.files
-    return lambda: library.catalog.orphans.give_up(last - 8, last)
+    return lambda: library.catalog.orphans.give_up(Ranges.span(last - 8, last))
 
 
 def one_file_of_a_wide_folder(library):

@@ -44,4 +44,4 @@ class RememberedCopy:
         cache = self._agent.cache
         if self._index.version != cache.version():
             match_files(cache.catalog, self.folder, self._index, self._agent.progressed)
-        return CarriedSource(CarriedCopy(cache, self._index, self.folder))
+        return CarriedSource(CarriedCopy(cache, self._index, self.folder), cache.catalog.recipes)

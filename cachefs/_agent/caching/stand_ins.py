@@ -65,12 +65,12 @@ def _is_wrong(agent: Agent, segments: Segments, suspect: Suspect) -> bool:
     if not (agent.neighbours.membership() or agent.daemon_is_up()):
         raise TryLaterError("No daemon is running.")
     with catalog.reading():
-        hashes, epoch = catalog.hashes(entry), catalog.epoch
+        hashes, epoch, recipe = catalog.hashes(entry), catalog.epoch, catalog.recipes.of(entry)
     with suppress(VersionGoneError):
         if hashes:
             numbers = [suspect.offset // BLOCK]
             right = memoryview(read_blocks(agent, entry, hashes, epoch, numbers)[0])
             segments.close()  # The delivery may have found the segment wrong, and removed it.
-            wrong = contradicted(segments, entry.address + suspect.offset, right)
+            wrong = contradicted(segments, entry.address + suspect.offset, right, recipe)
             return suspect.segment in wrong or suspect.segment not in agent.cache.held()
     return False

@@ -119,7 +119,7 @@ class Taking:
             yield
 
     def _holes(self, segment: Segment, tier: Tier) -> Ranges:
-        """The addresses of deleted files, where a segment holds zeros until such a file returns.
+        """The addresses that no file has, where a segment holds zeros until one returns.
 
         A hole among twins is left to the daemon, since its zeros could not be found in the XOR.
         """
@@ -128,11 +128,12 @@ class Taking:
             if tier.shifts or not catalog.serial:
                 return NOTHING
             if catalog.has_proofs:  # They are kept by address, which spares reading every entry.
-                blocks = catalog.proofs.blocks(segment.ranges)
-                return segment.ranges - Ranges.ascending((b.start, b.end) for b in blocks)
+                blocks = catalog.blocks(segment.ranges)
+                return segment.ranges - Ranges.union(b.own | b.ranges for b in blocks)
             if not self._live or self._live[0] != catalog.serial:
                 sql = "SELECT address, address + size FROM files WHERE size > 0 ORDER BY address"
-                self._live = catalog.serial, Ranges.ascending(connection.execute(sql))
+                own = Ranges.ascending(connection.execute(sql))
+                self._live = catalog.serial, own | catalog.recipes.stored(own)
         return segment.ranges - self._live[1]
 
 

@@ -8,6 +8,7 @@ from typing import Generic
 
 from cachefs._agent.neighbours.client import Piece
 from cachefs._agent.neighbours.plan import Giver
+from cachefs._agent.sources.source import Runs
 from cachefs._base.buffers import uncleared
 from cachefs._base.ranges import Ranges
 from cachefs._base.records import Bytes
@@ -19,7 +20,7 @@ _SEARCH_SECONDS = 0.5
 
 
 class Draft:
-    """Memory for some addresses. It holds anything until it is written."""
+    """Memory for some stored addresses. It holds anything until it is written."""
 
     def __init__(self, ranges: Ranges) -> None:
         self._starts = [start for start, _ in ranges]
@@ -34,8 +35,21 @@ class Draft:
             if data is not None:
                 rows.put(start, data, self.at(start, end))
 
+    def put_block(self, block: Block, data: Bytes) -> None:
+        for address, piece in as_stored(block, memoryview(data)):
+            self.at(address, address + len(piece))[:] = piece
+
+    def bytes_of(self, block: Block) -> memoryview:
+        pieces = [self.at(*run.source) for run in block.runs]
+        return pieces[0] if len(pieces) == 1 else memoryview(b"".join(pieces))
+
     def proves(self, block: Block) -> bool:
-        return prove(self.at(block.start, block.end)) == block.proof
+        return prove(self.bytes_of(block)) == block.proof
+
+
+def as_stored(block: Block, data: memoryview) -> Runs:
+    """A block's bytes under their stored addresses."""
+    return [(run.stored, data[run.address - block.start :][: run.size]) for run in block.runs]
 
 
 class Dispute(Generic[Giver]):
@@ -57,20 +71,23 @@ class Dispute(Generic[Giver]):
         draft = Draft(block.ranges)
         sizes = range(_MOST_LEFT_OUT + 1)
         for left_out in chain.from_iterable(combinations(versions, size) for size in sizes):
-            draft.at(block.start, block.end)[:] = self._data
+            draft.put_block(block, self._data)
             for giver in (giver for giver in versions if giver not in left_out):
                 draft.put(versions[giver])
             if draft.proves(block):
-                return draft.at(block.start, block.end)
+                return draft.bytes_of(block)
             if len(left_out) > 1 and time.monotonic() > deadline:
                 break
         return None
 
     def guilty(self, right: memoryview) -> list[Giver]:
+        drafts = Draft(self.block.ranges), Draft(self.block.ranges)
+        for draft, data in zip(drafts, (self._data, right), strict=True):
+            draft.put_block(self.block, data)
+
         def differs(portion: Portion) -> bool:
             start, end = portion.ranges.start, portion.ranges.end
-            part = slice(start - self.block.start, end - self.block.start)
-            given, true = (portion.rows.pick(start, end, it[part]) for it in (self._data, right))
+            given, true = (portion.rows.pick(start, end, it.at(start, end)) for it in drafts)
             return bytes(given) != bytes(true)
 
         return [giver for giver, portions in self.takes.items() if any(map(differs, portions))]

@@ -2,6 +2,8 @@
 
 Nothing that a neighbour has touched leaves this module unless its block matches the origin's proof.
 It is not even staged on disk before, since a later `get` checks staged bytes by XXH3 alone.
+
+Blocks may be asked for by their own addresses or by stored ones. Neighbours hear only the latter.
 """
 
 import time
@@ -16,7 +18,7 @@ from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import wire
 from cachefs._agent.neighbours.calls import Calls
 from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
-from cachefs._agent.neighbours.drafts import Dispute, Draft, clipped
+from cachefs._agent.neighbours.drafts import Dispute, Draft, as_stored, clipped
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.plan import ENOUGH_GIVERS, NO_ROWS, Plan, plan
 from cachefs._agent.sources.source import Runs
@@ -93,17 +95,16 @@ class Gathering:
         catalog = self._cache.catalog
         with catalog.reading():
             current = catalog.epoch == self._epoch and catalog.has_proofs
-            return [b for b in catalog.proofs.blocks(ranges) if b.proof] if current else []
+            return [b for b in catalog.blocks(ranges) if b.proof] if current else []
 
     def covered(self, ranges: Ranges) -> Ranges:
         """Those of some addresses that `take` should be able to get."""
         found = []
-        for stretch in _stretches(ranges, wire.MAX_SURVEYED // 2):
-            blocks = self.blocks(stretch)
+        for blocks in self._groups(ranges, wire.MAX_SURVEYED // 2):
             if offers := self._survey(asked := _ranges_of(blocks)):
                 incomplete = plan(offers, asked, _LOCAL).incomplete
                 found += [block for block in blocks if not incomplete.overlaps(block.ranges)]
-        return _ranges_of(found) & ranges
+        return (_ranges_of(found) | Ranges.union(block.own for block in found)) & ranges
 
     def offers(self, ranges: Ranges) -> list[Portion]:
         """What the neighbours say that they have of some addresses. Nothing is read."""
@@ -111,18 +112,22 @@ class Gathering:
         return [it for by in surveys for giver in by if giver not in _LOCAL for it in by[giver]]
 
     def take(self, wanted: Ranges) -> Iterator[Runs]:
-        """Yield checked blocks, which may reach beyond `wanted`, a few MiB at a time."""
-        for stretch in _stretches(wanted, _STRETCH):
+        """Yield checked blocks, which may reach beyond `wanted`, a few MiB at a time.
+
+        One that borrows comes under its own addresses, and under its stored ones too.
+        """
+        for blocks in self._groups(wanted, _STRETCH):
             if not self._usable():
                 return
-            blocks = self.blocks(stretch)
             yield from self._take(blocks, self._survey(_ranges_of(blocks)), {})
 
     def complete(self, drafts: dict[Block, Draft], sent: list[Portion]) -> Runs:
         """Add the neighbours' rows to blocks of which the origin has `sent` the rest."""
-        blocks = sorted(drafts)
-        offers = self._survey(_ranges_of(blocks)) | {_Local.ORIGIN: sent}
-        return [run for runs in self._take(blocks, offers, drafts) for run in runs]
+        done = []
+        for blocks in _surveyable(sorted(drafts)):
+            offers = self._survey(_ranges_of(blocks)) | {_Local.ORIGIN: sent}
+            done += [run for runs in self._take(blocks, offers, drafts) for run in runs]
+        return done
 
     def settle(self, dispute: Dispute[_Giver], right: memoryview) -> None:
         """Convict those whose bytes differed from the right ones."""
@@ -133,6 +138,11 @@ class Gathering:
         """The checked bytes that neighbours have given since the last call."""
         given, self._given = self._given, 0
         return given
+
+    def _groups(self, ranges: Ranges, size: int) -> Iterator[list[Block]]:
+        """The blocks for some addresses, in groups that neighbours can be asked about at once."""
+        for stretch in _stretches(ranges, size):
+            yield from _surveyable(self.blocks(stretch))
 
     def _take(self, left: list[Block], offers: _Offers, sent: dict[Block, Draft]) -> Iterator[Runs]:
         """Every step ends with fewer blocks `left`, or with less on offer.
@@ -180,7 +190,7 @@ class Gathering:
         blocks, chosen = step.blocks, step.plan
         draft, failed = Draft(_ranges_of(blocks)), NOTHING
         for block in (block for block in blocks if block in sent):
-            draft.at(block.start, block.end)[:] = sent[block].at(block.start, block.end)
+            draft.put_block(block, sent[block].bytes_of(block))
         for giver, pieces in answers.items():
             draft.put(pieces)
             if lacked := Ranges((start, end) for _, start, end, data in pieces if data is None):
@@ -195,14 +205,15 @@ class Gathering:
         for block in blocks:
             lost = [giver for giver in chosen.takes if giver in self._dropped]
             if not failed.overlaps(block.ranges) and draft.proves(block):
-                runs.append((block.start, draft.at(block.start, block.end)))
+                runs.append((block.start, data := draft.bytes_of(block)))
+                runs += as_stored(block, data) if block.borrowed else []
                 good.append(block)
             elif failed.overlaps(block.ranges) or any(
                 clipped(chosen.takes[giver], block.ranges) for giver in lost
             ):
                 again.append(block)
             else:
-                dispute = Dispute(block, draft.at(block.start, block.end), chosen.takes)
+                dispute = Dispute(block, draft.bytes_of(block), chosen.takes)
                 again += [block] if self._investigate(dispute, offers) else []
         proven = _ranges_of(good)
         neighbours = [giver for giver in chosen.takes if isinstance(giver, Neighbour)]
@@ -248,12 +259,15 @@ class Gathering:
         self._convictions += 1
         if isinstance(giver, Neighbour):
             log.warning("The neighbour %s gave wrong bytes; it is now avoided.", show(str(giver)))
-            giver.complain(self._epoch, block.ranges)
+            longest = max(block.runs, key=lambda run: run.size)
+            giver.complain(self._epoch, Ranges.span(*longest.source))
             giver.judge(Verdict.WRONG)
         elif giver is _Local.CACHE:
             with closing(self._sources()) as sources:
                 held = self._cache.held()
-                sources.check(block.ranges, right)
+                for run in block.runs:
+                    part = right and right[run.address - block.start :][: run.size]
+                    sources.check(Ranges.span(*run.source), part)
                 if self._cache.held() != held:  # The damage has gone, and the rest is of use.
                     self._dropped.remove(giver)
 
@@ -314,7 +328,18 @@ class Gathering:
 
 
 def _ranges_of(blocks: list[Block]) -> Ranges:
-    return Ranges((block.start, block.end) for block in blocks)
+    return Ranges(run.source for block in blocks for run in block.runs)
+
+
+def _surveyable(blocks: list[Block]) -> Iterator[list[Block]]:
+    """Cut blocks into groups whose borrowed runs and size are within a neighbour's limits."""
+    first = runs = size = 0
+    for number, block in enumerate(blocks, 1):
+        runs, size = runs + len(block.borrowed), size + block.end - block.start
+        is_full = runs >= wire.MAX_RUNS // 4 or size >= wire.MAX_SURVEYED // 2
+        if is_full or number == len(blocks):
+            yield blocks[first:number]
+            first, runs, size = number, 0, 0
 
 
 def _front(blocks: list[Block], size: int) -> list[Block]:

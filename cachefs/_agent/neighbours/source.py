@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours.state import State
-from cachefs._agent.sources.source import Runs, Source, within
+from cachefs._agent.sources.source import Runs, Source, disjoint, within
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._coding.rowset import Portion
 from cachefs._store.cache import Cache
@@ -51,7 +51,7 @@ class NeighbourSource(Source):
         self._gathering = gathering = self._new_gathering(reach)
         try:
             for runs in gathering.take(wanted):
-                yield within(runs, wanted)
+                yield within(disjoint(runs), wanted)
         finally:
             self._count(gathering)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours.source import NeighbourSource
-from cachefs._agent.sources.source import Runs, addresses_of, within
+from cachefs._agent.sources.source import Runs, addresses_of, disjoint, within
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.recipe import NO_RECIPE
 from cachefs._base.text import plural
@@ -38,6 +38,8 @@ class Turns(NeighbourSource):
         self._turns, self._witnesses, self._wants_turn = 0, 0, True
         self._drafts: dict[Block, tuple[Draft, Ranges]] = {}
         """The blocks that the origin has begun to send, and the addresses still to come."""
+        self._asked = NOTHING
+        """The stored addresses that the last turn has left to the origin."""
         self.rests: list[Portion] = []
         self._witness = NOTHING
         self._spoiled = NOTHING
@@ -72,9 +74,10 @@ class Turns(NeighbourSource):
             disputes = self._gathering.disputes
             if disputes and not away and self._witnesses < _MOST_WITNESSES:
                 self._witnesses, self._wants_turn = self._witnesses + 1, True
-                if witness := disputes[0].block.ranges & wanted:
-                    self._witness = witness
+                if witness := disputes[0].block.own & wanted:
+                    self._witness, self._asked = witness, self.recipe.stored(witness)
                     return
+        self._asked = self.recipe.stored(wanted)
         if self._turns < _MOST_TURNS:
             self._choose_rests(wanted)
 
@@ -84,24 +87,28 @@ class Turns(NeighbourSource):
             return runs
         came = addresses_of(runs)
         partial = Ranges.union(rest.ranges for rest in self.rests)
-        blocks = [b for b in gathering.blocks(came) if b.ranges.overlaps(partial | self.witness)]
+        awaited = partial | self.recipe.stored(self.witness)
+        touched = gathering.blocks(self.recipe.having(came) & missing)
+        blocks = [block for block in touched if block.ranges.overlaps(awaited)]
         ready = self._collect(blocks, runs)
         if self.witness:
             dispute = gathering.disputes[0]
             if (draft := ready.get(dispute.block)) and draft.proves(dispute.block):
-                gathering.settle(dispute, draft.at(dispute.block.start, dispute.block.end))
+                gathering.settle(dispute, draft.bytes_of(dispute.block))
             return runs
         # Coding may have brought a block whole after all.
         whole = {block: draft for block, draft in ready.items() if draft.proves(block)}
-        done = [(block.start, draft.at(block.start, block.end)) for block, draft in whole.items()]
+        done = [(block.start, draft.bytes_of(block)) for block, draft in whole.items()]
         if rest := {block: draft for block, draft in ready.items() if block not in whole}:
-            done += gathering.complete(rest, [*self.rests, Portion(ALL_ROWS, ~partial)])
+            done += gathering.complete(
+                rest, [*self.rests, Portion(ALL_ROWS, self._asked - partial)]
+            )
             self._count(gathering)
-        if len(done) < len(ready):
+        if spoiled := Ranges.union(block.own for block in ready) - addresses_of(done):
             self._wants_turn, self.rests = True, []
-            self._spoiled |= Ranges.union(block.ranges for block in ready) - addresses_of(done)
+            self._spoiled |= spoiled
         untouched = came - partial - Ranges.union(block.ranges for block in blocks)
-        return within(runs, untouched) + self._keep(done, missing)
+        return within(runs, untouched) + self._keep(disjoint(done), missing)
 
     def why_not(self, lacking: Ranges, size: int) -> str:
         """Why some addresses of a file of `size` bytes could not be taken in the last turn."""
@@ -111,7 +118,8 @@ class Turns(NeighbourSource):
             return "the origin has not vouched for it yet, which `cachefs place` does"
         if not gathering.answering:
             return "no neighbour answers"
-        absent = sum(rows.size_in(ranges & lacking) for rows, ranges in gathering.absent.items())
+        stored = self.recipe.stored(lacking)
+        absent = sum(rows.size_in(ranges & stored) for rows, ranges in gathering.absent.items())
         if not absent:
             return "the neighbours' bytes of it are wrong"
         part = f"{absent / size:.0%}" if 100 * absent >= size else "under 1%"
@@ -124,14 +132,10 @@ class Turns(NeighbourSource):
         return runs
 
     def _choose_rests(self, missing: Ranges) -> None:
-        """Choose as many rests as a request has room for, of blocks that are wholly missing."""
+        """Choose as many rests as a request has room for."""
         gathering = self._gathering
         assert gathering
-        cut = Ranges(run for start, end in missing for run in ((start, start + 1), (end - 1, end)))
-        edges = gathering.blocks(cut) if gathering.rests else []
-        usable = (
-            missing - self._spoiled - Ranges.union(b.ranges for b in edges if b.ranges - missing)
-        )
+        usable = self._asked - self.recipe.stored(missing & self._spoiled)
         room = _REST_BITS
         for rows, ranges in sorted(gathering.rests.items(), key=lambda rest: -rest[1].size):
             if (room := room - len(rows.bits)) >= 0 and (ranges := ranges & usable):
@@ -145,7 +149,7 @@ class Turns(NeighbourSource):
         ready = {}
         for block in blocks:
             begun = self._drafts.pop(block, None)
-            draft, left = begun or (Draft(block.ranges), block.ranges)
+            draft, left = begun or (Draft(block.ranges), block.ranges & self._asked)
             for address, data in within(runs, block.ranges):
                 draft.at(address, address + len(data))[:] = data
                 left -= Ranges.span(address, address + len(data))

@@ -294,7 +294,8 @@ class Delivery(Want):
             serial = cache.catalog.serial
             if notice and serial < notice.serial:
                 raise RequestLostError("The catalog was lost while the request was open.")
-            target = cache.catalog.epoch, serial, assembly.answer.unsettled
+            version = cache.catalog.epoch, serial, cache.catalog.has_recipes
+            target = version, assembly.answer.unsettled
             if target != self._resolved_at:
                 self._resolved_at = None
                 assembly.resolve(cache.catalog, set(assembly.answer.unsettled))

@@ -188,8 +188,7 @@ class Intake:
         found: set[int] = set()
         for address, data in runs if self.disputed else ():
             for start, end in self.disputed.clip(address, address + len(data)) - wrong:
-                for run in self._recipe.within(start, end):
-                    right = data[run.address - address : run.end - address]
-                    found |= contradicted(self._segments, run.stored, right)
+                right = data[start - address : end - address]
+                found |= contradicted(self._segments, start, right, self._recipe)
         self.disputed |= wrong
         return found

@@ -21,5 +21,5 @@ def local_sources(cache: Cache, user: str, recent: RecentSource | None = None) -
     """Everything that a cache folder has now, the quickest first. The segments are always first."""
     sources = [SegmentSource(cache, user), recent or RecentSource(cache.recent)]
     if copy := CarriedCopy.of(cache):
-        sources.append(CarriedSource(copy))
+        sources.append(CarriedSource(copy, cache.catalog.recipes))
     return sources

@@ -28,6 +28,16 @@ def within(runs: Runs, ranges: Ranges) -> Runs:
     ]
 
 
+def disjoint(runs: Runs) -> Runs:
+    """The same bytes in address order, with no address twice."""
+    kept, reached = [], 0
+    for address, data in sorted(runs, key=lambda run: run[0]):
+        if (end := address + len(data)) > reached:
+            kept.append((max(address, reached), data[max(0, reached - address) :]))
+            reached = end
+    return kept
+
+
 class Source(ABC):
     """Bytes under the addresses of the cache's catalog. For one thread at a time."""
 

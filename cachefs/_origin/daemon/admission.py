@@ -134,8 +134,7 @@ def _admit_get(
     if trusted:
         waiter.rests = request.rests
         waiter.local |= waiter.pending & followed.stored(wanted & request.kept)
-        if elsewhere := request.nearby | request.kept:
-            waiter.remove(waiter.pending - followed.stored(wanted - elsewhere))
+        waiter.drop(request.nearby | request.kept)
     parts = _parts_wanted(files := [*ready, *named], wanted)
     version = catalog.epoch, catalog.layout_serial
     return Admission(notice, waiter, *version, parts, files, recipe.stored(wanted))

@@ -105,13 +105,14 @@ class Listeners:
         ):
             files, admission = await asyncio.to_thread(_without, patterns, admission)
         if not session.accepted:
-            self._meter.batch.recent += RecentTraffic(read=(waiter.local & request.kept).size)
+            kept = waiter.recipe.having(waiter.local) & request.kept
+            self._meter.batch.recent += RecentTraffic(read=kept.size)
         if listening and not session.accepted:
             self._decisions[session] = decision = _Decision()
             if not request.detached and (listener := listening.get(session.user)):
-                decision.heard = self._take_just_heard(listener, waiter.pending)
+                decision.heard = self._take_just_heard(listener, waiter.needed)
                 decision.listener = listener if decision.heard else None
-                waiter.remove(decision.heard)
+                waiter.drop(decision.heard)
             waiter.direct = request.direct
             now = time.monotonic()
             broadcast = self._broadcaster.decide(
@@ -126,7 +127,7 @@ class Listeners:
                 decision.files = await asyncio.to_thread(self._hashed, files, broadcast.ranges)
                 decision.broadcast = broadcast
         if decided := self._decisions.get(session):
-            waiter.remove(decided.heard)
+            waiter.drop(decided.heard)
             decided.broadcast.apply(waiter)
         return admission
 

@@ -98,6 +98,7 @@ class SessionTable:
         self._sessions[session.key] = session
         self._open_by_user[user] += 1
         self._meter.user(user, last_seen=time.time() - idle, held=request.held)
+        self._meter.user(user, ignores_recipes=not request.borrows)
         if session.state is State.ANSWERED:
             return
         if self._open_by_user[user] > MAX_OPEN_REQUESTS and not history:

@@ -7,9 +7,18 @@
     orphans   its versions that have lost their path, and may return
     pages     packs its changes for the copies in caches
     scanner   writes what a `comparison`, a walk that keeps only what differs, has found
+    opening   reads the blocks of one file
     reader    reads by address, and checks or learns the hashes as it goes
+    borrowers tells it where to read an address that is no file's own
     hasher    reads a file once, however many requests wait for its hashes
     anchor    tells the daemon's watcher that the library was remounted or replaced
+
+A new version borrows what older ones have:
+
+    description    its hashes, proofs and `pieces`, from one read
+    content_index  keeps the pieces, since an old version cannot be read again
+    matching       finds old pieces in a new file
+    recording      chooses lenders, and writes the hashes and the recipe together
 
 Disks are not trusted to be precise, sound or quick:
 

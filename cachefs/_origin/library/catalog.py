@@ -1,8 +1,8 @@
 """The origin's catalog: the truth that agents' copies follow.
 
 Every change stamps its rows with a new serial, and a removed path leaves a stamped mark, so the
-changes since any serial can be read back. Its `history`, `last_scan` and `orphans` are views of
-some of its tables, each in a module of its own.
+changes since any serial can be read back. Its `history`, `last_scan`, `orphans` and `content` are
+views of some of its tables, each in a module of its own.
 """
 
 import os
@@ -18,6 +18,7 @@ from msgspec.structs import astuple
 
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import show
+from cachefs._origin.library.content_index import INDEX_TABLES, ContentIndex
 from cachefs._origin.library.faults import Fault
 from cachefs._origin.library.history import STEPS_TABLE, History
 from cachefs._origin.library.last_scan import SIGNATURE, LastScan
@@ -45,11 +46,22 @@ from cachefs._store.layout_tables import SMALL_LAYOUT, decode_layout, encode_lay
 
 _PAGE_ENTRIES = 4096
 _READ_ENTRIES = 256
-_UNHASHED = "+size > 0 AND length(detail) = 0"
-"""The plus keeps SQLite to the table itself, which it reads much faster than by an index."""
-_UNPROVEN = "+size > 0 AND NOT EXISTS (SELECT 1 FROM proofs WHERE proofs.address = files.address)"
 _DOUBTED = -1
 """A change time that no file has, so the next scan reads the file to see if it is the same."""
+
+
+class Lack(Enum):
+    """What a file has yet to be read for, with the condition that finds such files.
+
+    The plus keeps SQLite to the table itself, which it reads much faster than by an index.
+    """
+
+    HASHES = "+size > 0 AND length(detail) = 0"
+    PROOFS = "+size > 0 AND NOT EXISTS (SELECT 1 FROM proofs WHERE proofs.address = files.address)"
+    PIECES = (
+        "+size >= (SELECT value FROM meta WHERE key = 'least_indexed') "
+        "AND NOT EXISTS (SELECT 1 FROM pieces WHERE pieces.address = files.address)"
+    )
 
 
 class LayoutForm(Enum):
@@ -88,6 +100,7 @@ class OriginCatalog(Catalog):
         "orphans_by_path": "CREATE INDEX orphans_by_path ON orphans (path, digest)",
         "orphans_by_digest": "CREATE INDEX orphans_by_digest ON orphans (digest)",
         "skipped_files": f"CREATE INDEX skipped_files ON files (path) WHERE kind = {SKIPPED}",
+        **INDEX_TABLES,
     }
     JOURNAL = "WAL"
     REMEDY = (
@@ -154,6 +167,10 @@ class OriginCatalog(Catalog):
     @property
     def orphans(self) -> Orphans:
         return Orphans(self)
+
+    @property
+    def content(self) -> ContentIndex:
+        return ContentIndex(self)
 
     def next_serial(self) -> int:
         """Take a new serial for the changes of the transaction that this is called in."""
@@ -249,6 +266,15 @@ class OriginCatalog(Catalog):
             if len(rows) < _READ_ENTRIES or (start := rows[-1][5] + rows[-1][2]) >= end:
                 return
 
+    def version_at(self, address: int) -> Entry | None:
+        """The file that has an address of its own, or else the orphan that may return."""
+        files = (entry for entry, _ in self.at(address, address + 1))
+        return next(files, None) or next(iter(self.orphans.at(address)), None)
+
+    def versions(self, path: bytes) -> list[Entry]:
+        """The file at a path, and the last that it has lost since the last placement."""
+        return self.entries("path = ? AND size > 0", path) + self.orphans.latest_of(path)
+
     def put(self, files: Sequence[tuple[Entry, Signature]], serial: int) -> None:
         """Add paths that the catalog does not have."""
         rows = (
@@ -300,18 +326,14 @@ class OriginCatalog(Catalog):
         if len(hashes) > HASH_SIZE:
             self.query("REPLACE INTO blocks VALUES (?, ?)", address, hashes)
 
-    def unhashed(
-        self, after: bytes = b"", *, proofs: bool = False
-    ) -> list[tuple[Entry, Signature]]:
-        """The next few thousand files that lack hashes, or else `proofs`, in path order."""
-        lacking = _UNPROVEN if proofs else _UNHASHED
-        sql = f"SELECT {COLUMNS}, {SIGNATURE} FROM files WHERE path > ? AND {lacking}"
+    def unread(self, lack: Lack, after: bytes = b"") -> list[tuple[Entry, Signature]]:
+        """The next few thousand files that must be read for something, in path order."""
+        sql = f"SELECT {COLUMNS}, {SIGNATURE} FROM files WHERE path > ? AND {lack.value}"
         rows = self.query(f"{sql} ORDER BY path LIMIT {_PAGE_ENTRIES}", after)
         return [(Entry(*row[:7]), row[7:]) for row in rows]
 
-    def unhashed_bytes(self, *, proofs: bool = False) -> int:
-        lacking = _UNPROVEN if proofs else _UNHASHED
-        return int(self.query(f"SELECT total(size) FROM files WHERE {lacking}")[0][0])
+    def unread_bytes(self, lack: Lack) -> int:
+        return int(self.query(f"SELECT total(size) FROM files WHERE {lack.value}")[0][0])
 
     def skip(self, entry: Entry, reason: str) -> None:
         """Mark a file that cannot be read. The next scan tries it again."""

@@ -1,22 +1,28 @@
 """Hashing for the daemon's operations, of which several may need the same file at the same time."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
+from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 from cachefs._origin.library.catalog import OriginCatalog
-from cachefs._origin.library.operations import wait_for_other
-from cachefs._origin.library.reader import (
+from cachefs._origin.library.description import Description
+from cachefs._origin.library.opening import (
     FileChangedError,
-    StaleError,
+    describe_file,
     hash_file,
-    prove_file,
     read_failure,
 )
+from cachefs._origin.library.operations import DiskOperation, wait_for_other
+from cachefs._origin.library.reader import StaleError
+from cachefs._origin.library.recording import Described, MayBorrow, record
 from cachefs._origin.library.ticks import outlast_tick
 from cachefs._origin.library.walk import Signature, prefix_of
 from cachefs._store.entries import Entry
+
+T = TypeVar("T")
 
 _SAVE_EVERY = 1.0
 
@@ -24,23 +30,23 @@ _SAVE_EVERY = 1.0
 class Hasher:
     """Hashes each file once. The first operation to need it reads it, and the others wait."""
 
-    def __init__(self, root: Path, catalog: OriginCatalog, *, proofs: bool = False) -> None:
+    def __init__(
+        self, root: Path, catalog: OriginCatalog, may_borrow: MayBorrow, *, proofs: bool = False
+    ) -> None:
         self._root, self._catalog, self._proving = prefix_of(root), catalog, proofs
-        self._proofs: dict[tuple[bytes, Signature], bytes] = {}
-        """The proofs that go with the hashes that are not yet in the catalog."""
-        self._claimed: dict[tuple[bytes, Signature], Future[bytes]] = {}
-        """Files being hashed, and hashes not yet in the catalog."""
+        self._may_borrow = may_borrow
+        self._claimed: dict[tuple[object, bytes, Signature], Future[Any]] = {}
+        """By how they are read: the files being read, and those not yet in the catalog."""
 
     def hashes(self, path: bytes, expected: Signature, seen_at: float) -> bytes:
         """The block hashes of a file that had this signature at `seen_at`."""
-        hashes = self._shared(path, expected, seen_at)
-        self._claimed.pop((path, expected), None)
-        self._proofs.pop((path, expected), None)
+        hashes = self._shared(self._hash, path, expected, seen_at)
+        self._claimed.pop((self._hash, path, expected), None)
         return hashes
 
     def hash_versions(self, entries: Iterable[Entry]) -> list[StaleError]:
         """Give the catalog the hashes of these versions. Return what kept some from being read."""
-        failures, hashed = [], list[tuple[Entry, Signature, bytes]]()
+        failures, hashed = [], list[Described]()
         seen_at = saved_at = time.monotonic()
         try:
             for wanted in entries:
@@ -48,44 +54,54 @@ class Hasher:
                     if not entry.unhashed:
                         continue
                     try:
-                        hashes = self._shared(entry.path, expected, seen_at)
+                        description = self._shared(self._describe, entry.path, expected, seen_at)
                     except FileChangedError as error:
                         failures.append(StaleError.of(entry, error))
                     else:
-                        hashed.append((entry, expected, hashes))
+                        hashed.append(Described(entry, expected, description))
                 if time.monotonic() > saved_at + _SAVE_EVERY:
                     self._save(hashed)
                     hashed, saved_at = [], time.monotonic()
         finally:
-            self._save(hashed)  # Also when the request has gone: its user will be back.
+            # In an operation of its own, since the request may have gone: its user will be back.
+            if hashed:
+                DiskOperation(partial(self._save, hashed)).future.result()
         return failures
 
-    def _shared(self, path: bytes, expected: Signature, seen_at: float) -> bytes:
-        key, mine, hashes = (path, expected), Future[bytes](), b""
+    def _hash(self, path: bytes, expected: Signature) -> bytes:
+        return hash_file(self._root, path, expected)
+
+    def _describe(self, path: bytes, expected: Signature) -> Description:
+        description = Description(expected[1], proofs=self._proving)
+        describe_file(self._root, path, expected, description)
+        return description
+
+    def _shared(
+        self,
+        read: Callable[[bytes, Signature], T],
+        path: bytes,
+        expected: Signature,
+        seen_at: float,
+    ) -> T:
+        key, mine, result = (read, path, expected), Future[T | None](), None
         while (first := self._claimed.setdefault(key, mine)) is not mine:
             try:
-                if hashes := wait_for_other(first, self._root, path):
-                    return hashes
+                if (result := wait_for_other(first, self._root, path)) is not None:
+                    return result
             except OSError as error:  # That operation is stuck.
                 raise read_failure(error) from None
         try:
             outlast_tick(expected, seen_at)
-            if self._proving:
-                hashes, self._proofs[key] = prove_file(self._root, path, expected)
-            else:
-                hashes = hash_file(self._root, path, expected)
+            result = read(path, expected)
         finally:
-            if not hashes:  # The next operation that needs it finds out why for itself.
+            if result is None:  # The next operation that needs it finds out why for itself.
                 self._claimed.pop(key, None)
-            mine.set_result(hashes)
-        return hashes
+            mine.set_result(result)
+        return result
 
-    def _save(self, hashed: list[tuple[Entry, Signature, bytes]]) -> None:
+    def _save(self, hashed: list[Described]) -> None:
         try:
-            found = ((e.address, self._proofs.pop((e.path, seen), b"")) for e, seen, _ in hashed)
-            proofs = {address: some for address, some in found if some}
-            if hashed:
-                self._catalog.record_hashes(((e, hashes) for e, _, hashes in hashed), proofs)
+            record(self._root, self._catalog, hashed, self._may_borrow)
         finally:
             for entry, expected, _ in hashed:
-                self._claimed.pop((entry.path, expected), None)
+                self._claimed.pop((self._describe, entry.path, expected), None)

@@ -1,13 +1,16 @@
 """Versions that no path has any more.
 
 They are remembered until the next placement: if the content of one turns up again, it gets its
-addresses back and nothing moves. One that cannot return, since its content was never read or has
-been given up, stays with an empty digest: `place` must still count it among the vanished files.
+addresses back and nothing moves, and a new version may borrow from it. One that cannot return,
+since its content was never read or has been given up, stays with an empty digest: `place` must
+still count it among the vanished files.
 """
 
 from collections.abc import Collection, Sequence
 from itertools import repeat
 
+from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._origin.library.content_index import ContentIndex
 from cachefs._origin.library.last_scan import SIGNATURE
 from cachefs._origin.library.walk import Signature
 from cachefs._store.catalog import Catalog
@@ -27,19 +30,27 @@ class Orphans:
         self._catalog = catalog
 
     def keep(self, paths: Sequence[bytes]) -> None:
-        """The versions at these paths are about to lose them. Those hashed or placed are kept."""
+        """The versions at these paths are about to lose them. Those read or placed are kept."""
         with self._catalog.writing() as connection:
             connection.executemany(
                 f"INSERT INTO orphans SELECT address, path, detail, {SIGNATURE} FROM files "
-                "WHERE path = ? AND size > 0 AND (length(detail) > 0 OR address < ?)",
+                "WHERE path = ? AND size > 0 AND (length(detail) > 0 OR address < ? "
+                "OR EXISTS (SELECT 1 FROM pieces WHERE pieces.address = files.address))",
                 zip(paths, repeat(self._catalog.get("placed_end", 0))),
             )
 
     def long(self) -> list[Entry]:
         """The orphans of a block or more, each under the path that it had."""
-        sql = "SELECT path, st_size, address, digest FROM orphans WHERE st_size >= ?"
-        rows = self._catalog.query(f"{sql} AND {_MAY_RETURN}", BLOCK)
-        return [Entry(path, FILE, size, 0, 0, start, digest) for path, size, start, digest in rows]
+        return self._versions("st_size >= ?", BLOCK)
+
+    def at(self, address: int) -> list[Entry]:
+        """The orphan that has an address of its own, if there is one and it may return."""
+        return self._versions(_AT, address + 1, address)
+
+    def latest_of(self, path: bytes) -> list[Entry]:
+        """The last version that a path has lost, if there is one and it may return."""
+        latest = f"SELECT max(address) FROM orphans INDEXED BY orphans_by_path WHERE {_MAY_RETURN}"
+        return self._versions(f"address = ({latest} AND path = ?)", path)
 
     def sizes(self, among: Collection[int]) -> set[int]:
         with self._catalog.reading() as connection:
@@ -79,17 +90,21 @@ class Orphans:
         )
 
     def former_paths(self, start: int, end: int) -> list[bytes]:
-        """The paths that the orphans at some addresses had."""
-        rows = self._catalog.query(f"SELECT path FROM orphans WHERE {_AT}", end, start)
-        return [path for (path,) in rows]
+        """The paths that the orphans had which own or borrow some addresses."""
+        sql, query = f"SELECT path FROM orphans WHERE {_AT}", self._catalog.query
+        with self._catalog.reading():
+            spans = self._having(Ranges.span(start, end))
+            return list({path for low, high in spans for (path,) in query(sql, high, low)})
 
-    def give_up(self, start: int, end: int) -> None:
-        """Once a segment has been made without a version's bytes, that version cannot return."""
-        which, span = f"WHERE {_AT} AND {_MAY_RETURN}", (end, start)
+    def give_up(self, holes: Ranges) -> None:
+        """Once a segment has been made without a version's bytes, that cannot return or lend."""
+        which = f"WHERE {_AT} AND {_MAY_RETURN}"
         with self._catalog.writing() as connection:
-            for orphan in connection.execute(f"SELECT address, st_size FROM orphans {which}", span):
-                self.forget_hashes(*orphan)
-            connection.execute(f"UPDATE orphans SET digest = x'' {which}", span)
+            for start, end in self._having(holes):
+                sql = f"SELECT address, st_size FROM orphans {which}"
+                for orphan in connection.execute(sql, (end, start)):
+                    self.forget_hashes(*orphan)
+                connection.execute(f"UPDATE orphans SET digest = x'' {which}", (end, start))
 
     def forget(self) -> None:
         """Drop them all, since a placement has gone without them."""
@@ -99,7 +114,19 @@ class Orphans:
             connection.execute("DELETE FROM orphans")
 
     def forget_hashes(self, address: int, size: int) -> None:
-        """Drop the block hashes and proofs of a version that will not return."""
+        """Drop all that is known of the content of a version that will not return."""
         if size:
             self._catalog.query("DELETE FROM blocks WHERE address = ?", address)
-            self._catalog.proofs.forget(address, address + size)
+            for table in (self._catalog.proofs, self._catalog.recipes, ContentIndex(self._catalog)):
+                table.forget(address, address + size)
+
+    def _having(self, stored: Ranges) -> Ranges:
+        """The addresses at which an orphan might have some stored ones."""
+        if not self._catalog.query("SELECT 1 FROM orphans LIMIT 1"):
+            return NOTHING
+        return self._catalog.recipes.borrowing(stored).having(stored)
+
+    def _versions(self, condition: str, *values: object) -> list[Entry]:
+        sql = f"SELECT path, st_size, address, digest FROM orphans WHERE {condition}"
+        rows = self._catalog.query(f"{sql} AND {_MAY_RETURN}", *values)
+        return [Entry(path, FILE, size, 0, 0, start, digest) for path, size, start, digest in rows]

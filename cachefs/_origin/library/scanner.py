@@ -1,7 +1,8 @@
 """Bringing the catalog up to date with the library.
 
 A file whose signature changed is a new version, with fresh addresses, unless its content is an
-orphan's. So only files of an orphan's size are read here; all others are hashed at their first use.
+orphan's. So only files of an orphan's size are read here. New versions get their hashes and their
+recipes at their first use.
 """
 
 import errno
@@ -17,8 +18,10 @@ from cachefs._origin.library.catalog import OriginCatalog
 from cachefs._origin.library.comparison import Comparison
 from cachefs._origin.library.faults import UNMOUNTED, Fault, Faults, fault_over, reason_for
 from cachefs._origin.library.hasher import Hasher
+from cachefs._origin.library.opening import FileChangedError, read_again
 from cachefs._origin.library.operations import Call, supervised
-from cachefs._origin.library.reader import FileChangedError, StaleError, read_again
+from cachefs._origin.library.reader import StaleError
+from cachefs._origin.library.recording import ANY_MAY_BORROW, MayBorrow
 from cachefs._origin.library.ticks import coarse_tick, outlast_tick
 from cachefs._origin.library.walk import (
     UNKNOWN,
@@ -82,11 +85,17 @@ class Scanner:
     """
 
     def __init__(
-        self, root: Path, exclude: Patterns, catalog: OriginCatalog, *, proofs: bool = False
+        self,
+        root: Path,
+        exclude: Patterns,
+        catalog: OriginCatalog,
+        *,
+        proofs: bool = False,
+        may_borrow: MayBorrow = ANY_MAY_BORROW,
     ) -> None:
         self._root, self._exclude, self._catalog = root, exclude, catalog
         self._prefix = prefix_of(root)
-        self.hasher = Hasher(root, catalog, proofs=proofs)
+        self.hasher = Hasher(root, catalog, may_borrow, proofs=proofs)
         self._recent: dict[bytes, float] = {}
         """When the files changed that this scanner has lately found changed."""
 
@@ -356,9 +365,6 @@ class Scanner:
                 address, detail = adopted[path]
             elif size:
                 address, next_address = next_address, next_address + size
-                if hashes := difference.hashes.get(path):
-                    detail = digest_of(hashes)
-                    self._catalog.keep_hashes(address, hashes)
             mode = stat.S_IMODE(found[0])
             entries.append((Entry(path, kind, size, mode, found[2], address, detail), found))
         self._catalog.set("next_address", next_address)

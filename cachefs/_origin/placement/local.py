@@ -42,7 +42,12 @@ class LocalCaches(Caches):
         return held
 
     def prepare(self, library: LibraryPass) -> None:
-        """Nothing: files are hashed as they are read for their segments."""
+        """Hash first, since the layout holds only what new files cannot borrow.
+
+        A first night has nothing to borrow from, and hashes files as it reads their segments.
+        """
+        if self._home.catalog.get("placed_end"):
+            library.hash_the_rest()
 
     def fill(self, library: LibraryPass, throttle: Throttle) -> Filled:
         return _CacheWriter(self._home, library, throttle, self._progress).run()
@@ -59,7 +64,7 @@ class _CacheWriter:
     ) -> None:
         self._home, self._library = home, library
         self._throttle, self._progress = throttle, progress
-        self._changes: dict[tuple[bytes, int, LayoutForm], Changes | None] = {}
+        self._changes: dict[tuple[bytes, int, LayoutForm, bool], Changes | None] = {}
         self._failed: set[str] = set()
         self._written: set[str] = set()
         self._missing: dict[str, Ranges] = {}
@@ -206,6 +211,7 @@ class _CacheWriter:
                 if latest := changes_since(latest.epoch, latest.serial, after=latest.more):
                     yield latest
 
-        if (key := (*version, form)) not in self._changes:
-            self._changes[key] = changes_since(*version)
+        anew = version[1] > self._home.catalog.plain_until and not replica.has_recipes
+        if (key := (*version, form, anew)) not in self._changes:
+            self._changes[key] = changes_since(*version, anew=anew)
         cache.apply(self._changes[key], following(self._changes[key]))

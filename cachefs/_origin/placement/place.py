@@ -85,7 +85,10 @@ def place(
         catalog.set("placed_at", began)
         placement.release(catalog, filled.full)
 
-    # 5. The daemon fills the rest.
+        # 5. Spend what is left of the night on the index, which nobody is waiting for.
+        library.index_the_rest(Throttle(config, limits))
+
+    # 6. The daemon fills the rest.
     if wait:
         caches.wait(throttle)
     return report(catalog, caches, filled, stopped=throttle.stopped)
@@ -115,6 +118,8 @@ def _scan(home: Home, scanner: Scanner, *, allow_mass_delete: bool) -> None:
         if not allow_mass_delete:
             _refuse_mass_deletion(home, emptied=bool(emptied))
         catalog.set("scanned", 1)
+        if catalog.get("scan_serial") != catalog.get("indexed_serial"):
+            catalog.content.fit()
 
 
 def _refuse_mass_deletion(home: Home, *, emptied: bool) -> None:

@@ -6,6 +6,7 @@ from functools import partial
 
 from cachefs._base.progress import Progress
 from cachefs._origin.home import Home
+from cachefs._origin.library.catalog import Lack
 from cachefs._origin.library.faults import Fault, fault_over
 from cachefs._origin.library.operations import supervised
 from cachefs._origin.library.reader import Reader, StaleError
@@ -29,7 +30,9 @@ class LibraryPass:
     ) -> None:
         self._catalog, self._scanner = home.catalog, scanner
         self._throttle, self._progress = throttle, progress
-        self._reader = Reader(home.config.library, home.catalog, holes=True)
+        self._reader = Reader(
+            home.config.library, home.catalog, holes=True, may_borrow=home.may_borrow
+        )
         self._proving = home.config.neighbours
         self._faults: dict[bytes, Fault] = {}
         self._saved_at = time.monotonic()
@@ -53,42 +56,47 @@ class LibraryPass:
 
         Where neighbours are on, so are the files that have no proofs yet.
         """
-        catalog, proofs = self._catalog, self._proving
+        catalog = self._catalog
         self._reader.save_hashes()
         serial = catalog.serial
-        if size := catalog.unhashed_bytes(proofs=proofs):
-            self._progress.begin("Hashing", size)
-        after = b""
-        while (
-            size
-            and self._throttle.may_go_on()
-            and (batch := catalog.unhashed(after, proofs=proofs))
-        ):
-            after = batch[-1][0].path
-            self._hash(deque(batch))
-        self._reader.save_hashes()
-        if proofs and catalog.serial != serial:  # The daemon calls running agents to fetch them.
+        self._read_all(Lack.PROOFS if self._proving else Lack.HASHES, "Hashing", self._throttle)
+        if self._proving and catalog.serial != serial:  # The daemon calls agents to fetch them.
             catalog.set("proven_serial", catalog.serial)
 
-    def _hash(self, left: deque[tuple[Entry, Signature]]) -> None:
-        while left and self._throttle.may_go_on():
+    def index_the_rest(self, throttle: Throttle) -> None:
+        """Read the files that the index of content lacks, as those hashed by 0.2.0 or before."""
+        catalog = self._catalog
+        if (scanned := catalog.get("scan_serial")) != catalog.get("indexed_serial"):
+            self._read_all(Lack.PIECES, "Indexing", throttle)
+            if not throttle.stopped:
+                catalog.set("indexed_serial", scanned)
+
+    def _read_all(self, lack: Lack, title: str, throttle: Throttle) -> None:
+        if size := self._catalog.unread_bytes(lack):
+            self._progress.begin(title, size)
+        left, after = deque[tuple[Entry, Signature]](), b""
+        while size and throttle.may_go_on():
+            if not (left := left or deque(self._catalog.unread(lack, after))):
+                break
+            after = left[-1][0].path
             try:
-                supervised(partial(self._hash_for_a_while, left))
+                supervised(partial(self._read_for_a_while, left, proofs=lack is Lack.PROOFS))
             except StaleError as stale:
                 self._is_faulty(stale)
                 self._progress.advance(left.popleft()[0].size)
             self._save_now_and_then()
+        self._reader.save_hashes()
 
     def _save_now_and_then(self) -> None:
         if overdue := time.monotonic() > self._saved_at + _SAVE_SECONDS:
             self._saved_at = time.monotonic()
         self._reader.save_hashes(1 if overdue else _SAVE_FILES)
 
-    def _hash_for_a_while(self, left: deque[tuple[Entry, Signature]]) -> None:
+    def _read_for_a_while(self, left: deque[tuple[Entry, Signature]], *, proofs: bool) -> None:
         """Hash several files in one operation, since starting one costs as much as a small file."""
         until = time.monotonic() + _OPERATION_SECONDS
         while left and time.monotonic() < until:
-            (self._reader.prove if self._proving else self._reader.hash)(*left[0])
+            self._reader.hash(*left[0], proofs=proofs)
             self._progress.advance(left.popleft()[0].size)
 
     def _is_faulty(self, stale: StaleError) -> bool:

@@ -171,6 +171,21 @@ class Waiter:
         part.queues, part.pending = part_queues, Ranges.union(part_queues.values())
         return part
 
+    def drop(self, asked: Ranges) -> None:
+        """Send nothing for some of the addresses that it asked for."""
+        if asked:
+            self.remove(self.pending - self.recipe.stored(self.needed - asked))
+            self.asked -= asked
+
+    def send_whole(self, asked: Ranges) -> None:
+        """Have some of those sent whole and under their own addresses, which anybody can keep."""
+        if whole := asked & self.needed:
+            self.drop(whole)
+            self.remove(whole)
+            self.queues[WHOLE] = self.queue(WHOLE) | whole
+            self.recipe = self.recipe.only(self.asked)
+            self.pending, self.asked = self.pending | whole, self.asked | whole
+
     def remove(self, ranges: Ranges) -> None:
         """Count `ranges` as sent."""
         self.pending -= ranges

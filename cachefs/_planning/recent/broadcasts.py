@@ -56,10 +56,7 @@ class Broadcast:
 
     def apply(self, waiter: Waiter) -> None:
         """Have the scheduler send these addresses whole."""
-        if whole := self.ranges & waiter.pending:
-            queues = {tier: queue - whole for tier, queue in waiter.queues.items()}
-            queues[WHOLE] = waiter.queue(WHOLE) | whole
-            waiter.queues = {tier: queue for tier, queue in queues.items() if queue}
+        waiter.send_whole(self.ranges)
 
 
 NO_BROADCAST = Broadcast()
@@ -131,9 +128,10 @@ class Broadcaster:
         if self._unsent:
             self._reconsider([*waiting, waiter])
         self._forget(now, room)
-        files = _fitting(files, waiter.pending, room)
-        wanted = waiter.pending & Ranges((address, address + size) for address, size in files)
-        wanted -= Ranges.union(rest.ranges for rest in waiter.rests)  # Neighbours have most of it.
+        files = _fitting(files, waiter.needed, room)
+        wanted = waiter.needed & Ranges((address, address + size) for address, size in files)
+        # Neighbours have most of what is asked for by rows.
+        wanted -= waiter.recipe.having(Ranges.union(rest.ranges for rest in waiter.rests))
         earlier = {p.number: p for address, _ in files for p in self._by_file.get(address, ())}
         broadcast = NO_BROADCAST
         if earlier and not waiter.direct:
@@ -158,8 +156,9 @@ class Broadcaster:
                 if _pays(broadcast.repeats, _cost(coded, broadcast.ranges, waiting)):
                     self._unsent[waiter] = unsent
                 else:
-                    queues = {tier: queue & waiter.pending for tier, queue in coded.queues.items()}
-                    waiter.queues = {tier: queue for tier, queue in queues.items() if queue}
+                    coded.drop(coded.needed - waiter.needed)
+                    waiter.queues, waiter.pending = coded.queues, coded.pending
+                    waiter.recipe, waiter.asked = coded.recipe, coded.asked
                     broadcast.ranges, broadcast.listeners = NOTHING, frozenset()
 
     def _weigh(
@@ -265,13 +264,14 @@ def _cost(waiter: Waiter, ranges: Ranges, waiting: Iterable[Waiter]) -> float:
 
     A byte that the asker lacks rides in a message for some other user if that one caches it.
     """
-    lacked = waiter.missing(ranges) / ranges.size
+    stored = waiter.recipe.stored(ranges)
+    lacked = waiter.missing(stored) / ranges.size
     if lacked == 1:
         return 1.0
     partners = {
         other.user
         for other in waiting
-        if other.user != waiter.user and not (other.placement or other.pending.overlaps(ranges))
+        if other.user != waiter.user and not (other.placement or other.pending.overlaps(stored))
         if any(tier != WHOLE for tier in other.queues)
     }
     return lacked ** (1 + len(partners))

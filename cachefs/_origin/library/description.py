@@ -1,0 +1,90 @@
+"""All that the origin learns of a version from reading it once, block by block in any order."""
+
+from array import array
+from collections.abc import Iterator
+from math import isqrt
+
+from cachefs._base.records import Bytes
+from cachefs._base.units import KIB
+from cachefs._store.entries import BLOCK, HASH_SIZE, hash_block
+from cachefs._store.proofs import PROOF_SIZE, prove
+
+SMALLEST_PIECE, LARGEST_PIECE = KIB, 4 * KIB
+PIECE_HASH_SIZE = 4
+SPAN_PIECES = 64
+"""A *span* of so many pieces is one row of the index, with one hook."""
+_HOOKS_OF_A_SPAN = 4
+"""So many are looked up, since a shifted span's least is seldom the least of the old one too."""
+
+
+def piece_size(file_size: int) -> int:
+    """A power of two that is at most the root of the size, which is what rsync takes."""
+    return min(max(1 << isqrt(file_size).bit_length() >> 1, SMALLEST_PIECE), LARGEST_PIECE)
+
+
+class Description:
+    """A version's block hashes, its proofs if those are wanted, and its pieces and hooks.
+
+    It takes about a thousandth of the file's size. A file under one piece has no pieces.
+    """
+
+    def __init__(self, size: int, *, proofs: bool = False) -> None:
+        self.size, self.piece = size, piece_size(size)
+        self.span = SPAN_PIECES * self.piece
+        blocks, pieces = -(-size // BLOCK), -(-size // self.piece) * (size >= self.piece)
+        self._lacking = bytearray(b"\1" * blocks)
+        self._hashes = bytearray(blocks * HASH_SIZE)
+        self._proofs = bytearray(blocks * PROOF_SIZE * proofs)
+        self.pieces = bytearray(pieces * PIECE_HASH_SIZE)
+        """The pieces' hashes, little-endian."""
+        self._hooks = array("q", [0]) * (-(-pieces // SPAN_PIECES) * _HOOKS_OF_A_SPAN)
+
+    @property
+    def hashes(self) -> bytes:
+        return bytes(self._hashes)
+
+    @property
+    def proofs(self) -> bytes:
+        return bytes(self._proofs)
+
+    @property
+    def is_complete(self) -> bool:
+        return 1 not in self._lacking
+
+    def lacking(self) -> Iterator[int]:
+        """Yield the numbers of the blocks that have not been added."""
+        return (number for number, lacks in enumerate(self._lacking) if lacks)
+
+    def add(self, number: int, block: Bytes) -> bool:
+        """Take a block. Return False if it was added before, with other bytes."""
+        if not self._lacking[number]:
+            return self.has_block(number, block)
+        _put(self._hashes, number * HASH_SIZE, hash_block(block))
+        if self._proofs:
+            _put(self._proofs, number * PROOF_SIZE, prove(block))
+        if self.pieces:
+            self._add_pieces(number * BLOCK, memoryview(block))
+        self._lacking[number] = 0
+        return True
+
+    def has_block(self, number: int, block: Bytes) -> bool:
+        return hash_block(block) == self._hashes[number * HASH_SIZE : (number + 1) * HASH_SIZE]
+
+    def hooks(self, offset: int) -> list[int]:
+        """The hooks of the span at an offset, the least first."""
+        first = offset // self.span * _HOOKS_OF_A_SPAN
+        return [hook for hook in self._hooks[first : first + _HOOKS_OF_A_SPAN] if hook]
+
+    def _add_pieces(self, offset: int, block: memoryview) -> None:
+        from cachefs._origin.library.pieces import least_hooks, piece_hashes  # They load NumPy.
+
+        hashes = piece_hashes(block, self.piece).astype("<u4").tobytes()
+        _put(self.pieces, offset // self.piece * PIECE_HASH_SIZE, hashes)
+        for start in range(0, len(block), self.span):
+            hooks = least_hooks(block[start : start + self.span], _HOOKS_OF_A_SPAN)
+            first = (offset + start) // self.span * _HOOKS_OF_A_SPAN
+            self._hooks[first : first + len(hooks)] = array("q", hooks)
+
+
+def _put(into: bytearray, at: int, data: bytes) -> None:
+    into[at : at + len(data)] = data

@@ -1,0 +1,116 @@
+"""New versions that borrow from older ones, through the commands and over the spool."""
+
+import os
+import random
+import shutil
+
+from cachefs._base.recipe import Recipe
+from cachefs._origin.home import Home
+from support.fleet import bytes_under
+from support.release import RELEASES, needs
+
+KB, MB = 1000, 1000_000
+ROW = b"a new row\n"
+
+
+def insert(path, at):
+    data = path.read_bytes()
+    path.write_bytes(data[:at] + ROW + data[at:])
+
+
+def cached(fleet):
+    return sum(bytes_under(cache / "segments") for cache in fleet.home.glob("caches/*"))
+
+
+def test_borrowed_bytes_stay_cached_once_and_are_coded_as_before(fleet):
+    fleet.set_up({"a": MB, "b": MB, "c": MB}, 3, "1/3")
+    before = cached(fleet)
+    insert(fleet.library / "a", 1234)
+    shutil.copy(fleet.library / "b", fleet.library / "copy of b")
+    os.rename(fleet.library / "c", fleet.library / "d")
+    insert(fleet.library / "d", 777_777)
+
+    # By the paper, three users with a third each are sent one file's worth for any three.
+    demands = {1: "a", 2: "copy of b", 3: "d"}
+    assert fleet.deliver(demands) < 1.03 * MB
+    fleet.place()
+    (fleet.library / "b").unlink()
+    fleet.place()
+    assert abs(cached(fleet) - before) < 0.02 * before
+    shutil.rmtree(fleet.root / "out")
+    assert fleet.deliver(demands) < 1.03 * MB
+
+    shutil.rmtree(fleet.cache(1) / "segments")
+    fleet.place()
+    shutil.rmtree(fleet.root / "out")
+    assert fleet.deliver(demands) < 1.03 * MB
+
+
+def test_a_pinned_file_that_borrows_is_read_with_no_daemon(fleet):
+    fleet.write({"index": 600 * KB, "film": 3 * MB})
+    fleet.init(2, "1/2")
+    fleet.configure("placement", 'pin = ["index"]')
+    fleet.place()
+    insert(fleet.library / "index", 300 * KB)
+    fleet.place()
+    fleet.get(1, "index")
+    fleet.check(1, "index")
+
+
+def test_a_wrong_recipe_costs_only_bytes(fleet):
+    fleet.set_up({"a": 600 * KB, "b": 600 * KB}, 2, "1/2")
+    insert(fleet.library / "a", 1234)
+    fleet.place()
+    with Home(fleet.home).catalog as catalog:
+        *right, last = catalog.recipes.of(catalog.entry(b"a")).runs
+        catalog.recipes.store(Recipe([*right, last._replace(stored=last.stored - 1)]))
+    (fleet.cache(1) / "catalog.db").unlink()
+    fleet.serve()
+    fleet.get(1, "a")
+    fleet.check(1, "a")
+
+
+def test_a_file_is_read_while_the_one_that_lent_to_it_is_rewritten(fleet):
+    fleet.set_up({"a": 2 * MB}, 2, "1/2")
+    shutil.copy(fleet.library / "a", fleet.library / "b")
+    fleet.place()
+    fleet.get(1, "b", "--no-wait")
+    (fleet.library / "a").write_bytes(random.Random(1).randbytes(2 * MB))
+    fleet.origin("serve", "--once")
+    fleet.get(1, "b", "--timeout", "5s")
+    fleet.check(1, "b")
+
+
+def test_a_home_without_an_index_builds_it_by_night(fleet):
+    fleet.set_up({"a": MB}, 2, "1/2")
+    with Home(fleet.home).catalog as catalog:
+        catalog.query("DROP TABLE pieces")
+        catalog.query("DELETE FROM meta WHERE key LIKE '%indexed%'")
+    fleet.place()
+    insert(fleet.library / "a", 1234)
+    fleet.place()
+    with Home(fleet.home).catalog as catalog:
+        assert catalog.live().clip(MB, catalog.next_address).size < 2 * KB
+
+
+@needs("0.2.0")
+def test_a_released_agent_reads_what_borrows_and_its_cache_learns_the_recipes_later(fleet):
+    old = RELEASES["0.2.0"]
+    fleet.write({"a": MB, "index": 100 * KB})
+    fleet.init(2, "1/2")
+    fleet.configure("placement", 'pin = ["index"]')
+    fleet.place()
+    daemon = fleet.serve()
+    insert(fleet.library / "a", 1234)
+    fleet.get(1, "a", program=old)
+    fleet.check(1, "a")
+    daemon.stop()
+    shutil.rmtree(fleet.output(1))
+    assert fleet.deliver({1: "a"}) < 0.6 * MB
+    fleet.get(2, "a", "--no-wait", program=old)
+    fleet.origin("serve", "--once")
+
+    insert(fleet.library / "index", 1234)
+    fleet.place()
+    fleet.get(2, "index", program=old)  # It could not do so offline if that had borrowed.
+    fleet.check(2, "index")
