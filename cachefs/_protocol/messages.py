@@ -117,7 +117,7 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     awaits_news: bool = False
     """It asks for nothing but its next `Membership`, which comes without the catalog's changes."""
     zstd: bool = False
-    """The agent takes blobs with compressed parts, and the catalog's pages in columns."""
+    """The agent takes blobs with compressed parts, and changes that are in columns or shared."""
 
 
 class LayoutChanges(Struct, frozen=True, array_like=True):
@@ -149,6 +149,16 @@ class Changes(Struct, frozen=True, array_like=True):
     """The pages have their files' proofs."""
     plain_until: Count = 0
     """The latest serial at which no file had a recipe yet. An origin that makes none says 0."""
+    shared: bool = False
+    """They go to several agents in one blob. A notice then has only the versions, and the next
+    notice is that blob's."""
+
+    @property
+    def size(self) -> int:
+        """About how many bytes they take."""
+        layout = self.layout_changes
+        pieces = (layout.outline, *layout.pages) if layout else ()
+        return sum(map(len, (*self.pages, *pieces, self.layout or b"")))
 
 
 class News(Struct, frozen=True, array_like=True):
@@ -263,6 +273,16 @@ def decode_request(data: Bytes) -> Request:
     if len(data) > MAX_REQUEST_SIZE:
         raise FormatError(f"A request is over the limit of {MAX_REQUEST_SIZE:,} bytes.")
     return unwrap(data, b"CFrq", Request, "A request")[0]
+
+
+def encode_changes(changes: Changes) -> bytes:
+    """The blob of `shared` changes."""
+    return wrap(b"CFch", replace(changes, shared=True))
+
+
+def decode_changes(data: Bytes) -> Changes:
+    """Invert `encode_changes`. Raises `FormatError` or `NewerFormatError` for other bytes."""
+    return unwrap(data, b"CFch", Changes, "The catalog's blob")[0]
 
 
 def encode_notices(notices: list[Notice]) -> bytes:

@@ -3,15 +3,27 @@
 from collections import deque
 from typing import Any
 
+from msgspec.structs import replace
+
 from cachefs._agent.engine.actions import Fetch, Finish, Heard, Pause, Poll, Steps, Submit, work
 from cachefs._agent.engine.patience import Timeout
 from cachefs._agent.engine.wants import Asked, Host
-from cachefs._base.errors import TryLaterError, UsageError
+from cachefs._base.errors import FormatError, NewerFormatError, TryLaterError, UsageError
 from cachefs._base.records import Bytes
 from cachefs._base.text import show
 from cachefs._base.units import format_duration
-from cachefs._protocol.messages import Accepted, Done, Notice, Refused, Request, Sent, Waiting
-from cachefs.transport import UnreachableError
+from cachefs._protocol.messages import (
+    Accepted,
+    Changes,
+    Done,
+    Notice,
+    Refused,
+    Request,
+    Sent,
+    Waiting,
+    decode_changes,
+)
+from cachefs.transport import BlobLostError, RequestLostError, UnreachableError
 
 _LONG_POLL = 50.0
 """Long, since every poll that comes back empty is control traffic."""
@@ -81,6 +93,9 @@ class Exchange:
             return None
         if isinstance(notice, Accepted):
             yield from work(self._host.hear, self.asked.request, notice)
+            if notice.changes and notice.changes.shared:
+                self._latest = notice
+                notice = replace(notice, changes=(yield from self._shared(notice.changes)))
         if not isinstance(notice, Done):
             self._latest, self._in_hand, self._obstacle = notice, True, ""
         return notice
@@ -98,6 +113,23 @@ class Exchange:
     def close(self) -> Steps[None]:
         if not self.asked.is_queued:
             yield Finish(self.asked.id)
+
+    def _shared(self, named: Changes) -> Steps[Changes | None]:
+        """Fetch the changes that an acceptance has only named. They are confirmed once applied."""
+        while not self._unread:
+            yield from self._poll(_LONG_POLL)
+        sent, self._count = self._unread.popleft(), self._count + 1
+        if not isinstance(sent, Sent):
+            raise RequestLostError("The daemon broke off before the catalog's changes.")
+        try:
+            return (yield from work(decode_changes, (yield from self.blob(sent))))
+        except NewerFormatError:
+            raise
+        except (BlobLostError, FormatError) as error:
+            # An earlier process may have confirmed the blob of a queued request.
+            if self.asked.is_queued and (yield from work(self._host.has_applied, named)):
+                return None
+            raise RequestLostError(str(error)) from None
 
     def _send(self, request: Request, *, listen: bool) -> Steps[None]:
         try:

@@ -209,6 +209,9 @@ class Host(Protocol):
     def hear(self, request: Request | None, notice: Accepted) -> None:
         """Act on what an acceptance says about neighbours."""
 
+    def has_applied(self, changes: Changes) -> bool:
+        """Whether the catalog is at their version, or a later one."""
+
     def begin_update(self, changes: Changes) -> CatalogUpdate: ...
 
     def discard_catalog(self) -> None: ...

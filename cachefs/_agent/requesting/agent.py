@@ -176,6 +176,10 @@ class Agent:
             # A daemon of the first release would never say who has been removed.
             self.neighbours.set_membership(Membership())
 
+    def has_applied(self, changes: Changes) -> bool:
+        epoch, serial = self.cache.version()
+        return epoch == changes.epoch and serial >= changes.serial and not changes.forked
+
     def begin_update(self, changes: Changes) -> CatchingUp:
         return CatchingUp(self.cache, changes, self.membership_stamp)
 

@@ -34,7 +34,7 @@ class CatchingUp:
             return None
         return Request(
             id=new_name(),
-            direct=True,
+            direct=not latest.shared,
             epoch=latest.epoch,
             serial=latest.serial,
             held=self._cache.held(),

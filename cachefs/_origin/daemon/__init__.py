@@ -7,6 +7,7 @@ A request goes through these parts:
     session    one request's states
     admitting  runs `admission`, which works out what a request still needs
     repeats    the bytes of new versions that a queued request will turn out not to need
+    catalogs   sends the catalog's changes once for all who wait for them
     sending    plans a round, has `encoder` XOR it, and publishes the blob
     blobs      retires a blob once every user has confirmed it
 

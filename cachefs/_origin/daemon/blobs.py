@@ -25,6 +25,8 @@ class BlobReferences:
         self._carrier, self._tasks = carrier, tasks
         self._started, self._on_retired = started, on_retired
         self._counts = Counter[str]()
+        self.publishing = asyncio.Lock()
+        """Is held by whoever publishes, since a carrier takes one blob at a time."""
 
     def retain(self, blobs: Iterable[str]) -> None:
         self._counts.update(blobs)

@@ -16,6 +16,7 @@ from cachefs._base.progress import log
 from cachefs._origin.daemon.admitting import AdmissionPool
 from cachefs._origin.daemon.attendance import Attendance
 from cachefs._origin.daemon.blobs import BlobReferences
+from cachefs._origin.daemon.catalogs import CatalogSharing
 from cachefs._origin.daemon.desk import CarrierDesk
 from cachefs._origin.daemon.fills import FillCoordinator
 from cachefs._origin.daemon.holders import Holders
@@ -86,6 +87,7 @@ class Daemon:
             members=self._members,
             holders=Holders(home.ledger, meter),
             listeners=Listeners(home, self._carrier, self._link, meter, once=once),
+            catalogs=CatalogSharing(self._carrier, blobs, self._tasks, lambda: home.config.users),
             recorder=self._recorder,
             night=self._night,
             scheduler=self._scheduler,

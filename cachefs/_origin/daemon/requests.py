@@ -7,10 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
+from msgspec import structs
+
 from cachefs._base.errors import CachefsError, NoSpaceError, TryLaterError, UsageError
 from cachefs._origin.daemon.admission import Admission
 from cachefs._origin.daemon.admitting import AdmissionPool
 from cachefs._origin.daemon.blobs import BlobReferences
+from cachefs._origin.daemon.catalogs import CatalogSharing, SharedChanges
 from cachefs._origin.daemon.holders import Holders
 from cachefs._origin.daemon.listeners import Listeners
 from cachefs._origin.daemon.members import Members
@@ -52,6 +55,7 @@ class SessionTable:
         members: Members,
         holders: Holders,
         listeners: Listeners,
+        catalogs: CatalogSharing,
         recorder: Recorder,
         night: NightLimits,
         scheduler: Scheduler,
@@ -71,6 +75,7 @@ class SessionTable:
         self._night, self._started, self._once = night, started, once
         self._members, self._holders, self.listeners = members, holders, listeners
         self.recorder = recorder
+        self._catalogs = catalogs
         self._on_request, self._on_change = on_request, on_change
         self._sessions: dict[tuple[str, str], Session] = {}
         self._open_by_user = Counter[str]()
@@ -230,6 +235,7 @@ class SessionTable:
         placement = self._night.placement  # The admission sees at least its layout.
         try:
             admission = await self._admissions.admit(session, partial(self.explain, session))
+            shared = await self._catalogs.share(session, admission.notice.changes)
             news = await self._members.news_for(session, self)
             if not is_deferred(session.request, admission.notice.with_remarks(neighbours=news)):
                 admission = await self.listeners.consider(session, admission, self)
@@ -243,14 +249,24 @@ class SessionTable:
                 # The cache is full. Such a request may be closed before any chores have seen it.
                 self._meter.user(session.user, filled_at=time.time())
                 self._night.release(placement, {session.user})
-            self._enqueue(session, admission, news)
+            self._enqueue(session, admission, news, shared)
 
-    def _enqueue(self, session: Session, admission: Admission, news: News | None) -> None:
+    def _enqueue(
+        self,
+        session: Session,
+        admission: Admission,
+        news: News | None,
+        shared: SharedChanges | None,
+    ) -> None:
         waiter, request = admission.waiter, session.request
         if first := not session.accepted:
             self._meter.delivered([(waiter.cohort, waiter.local)])
         notice = admission.notice.with_remarks(neighbours=news, paced=request.pace is not None)
-        self.tell(session, notice)
+        if shared:
+            self.tell(session, structs.replace(notice, changes=shared.changes))
+            self.announce(session, shared.sent, shared.size, shared.sent_at)
+        else:
+            self.tell(session, notice)
         waiter.remove(waiter.pending if is_deferred(request, notice) else session.covered)
         waiter.direct, waiter.due = request.direct, 0.0 if self._once else session.due
         waiter.flight = session.flight

@@ -75,7 +75,6 @@ class Dispatcher:
         self._space = SpaceTracker()
         self._encoder = Encoder(home)
         self._slow = SlowGroups(tasks, sessions.explain, on_change)
-        self._publishing = asyncio.Lock()
         self._has_replanned = False
         """Whether the last round was given up for its length. The next may only get shorter."""
 
@@ -159,7 +158,7 @@ class Dispatcher:
             self._has_replanned = encoded.blob is None
             if encoded.blob is None:
                 return True
-            async with self._publishing:
+            async with self._blobs.publishing:
                 await self._send(planned, encoded.blob, encoded.seconds)
         except StaleError as stale:
             await self._on_stale(stale, planned)
