@@ -80,6 +80,8 @@ class UserState(Struct):
     """Whether its last request came from an agent of 0.2.0 or before."""
     chains: list[Chain] = []
     """The copies of its cache folder that were lately heard from."""
+    rebuilds: bool = False
+    """Whether the agent that fills its cache builds new segments from its old ones."""
 
 
 class Ledger(ExpendableDatabase):

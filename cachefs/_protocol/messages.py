@@ -84,6 +84,8 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A fill that a person wants now, whatever the night window says."""
     by_segment: bool = False
     """The agent takes `LayoutChanges` and instalments. The first release needs all in one piece."""
+    rebuilds: bool = False
+    """The agent builds new segments from its old ones, and at a site hands those over."""
     after: Bookmark | None = None
     """It asks for the instalment of `Changes` after the one that led to `serial`."""
     explain: bool = False

@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 from itertools import chain
 from pathlib import Path
 from sqlite3 import Connection
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import xxhash
 from msgspec.structs import astuple
@@ -24,6 +24,7 @@ from cachefs._store.catalog import BLOCKS_TABLE, COLUMNS, Catalog
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.entries import BLOCK, FILE, KIND_NAMES, Entry, is_safe_path, ranges_of
 from cachefs._store.layout_tables import SMALL_LAYOUT, decode_layout
+from cachefs._store.outgoing import OUTGOING_TABLE, Outgoing
 from cachefs._store.pages import Page, decode_page
 from cachefs._store.recipes import RECIPE_TABLES
 from cachefs._store.spare import Spare, is_unwritable
@@ -41,6 +42,7 @@ class Replica(Catalog):
         f"CREATE TABLE files ({COLUMNS}, checksum, PRIMARY KEY (path)) WITHOUT ROWID",
         BLOCKS_TABLE,
     )
+    ADDED: ClassVar = Catalog.ADDED | {"outgoing": OUTGOING_TABLE}
     # A write-ahead log needs shared memory, which a cache on a network file system lacks.
     JOURNAL = "DELETE"
     REMEDY = "run `cachefs agent verify --repair`"
@@ -56,6 +58,7 @@ class Replica(Catalog):
         super().__init__(path)
         self._on_lost, self._spare = on_lost, spare
         self._move_back_at = 0.0
+        self.outgoing = Outgoing(self, path.parent / "segments")
 
     @property
     def path(self) -> Path:
@@ -165,10 +168,12 @@ class Replica(Catalog):
     def note_examined(self, among: Ranges, returned: Ranges) -> None:
         """Record that no stand-ins are left `among` some addresses.
 
-        `returned` is as it was when the examination began, so later returns stay doubted.
+        `returned` is as it was when the examination began, so later returns stay doubted. So do the
+        addresses of outgoing segments, whose zeros may yet be copied into new ones.
         """
         with self.writing():
-            self.set("returned", dump(self.returned - (returned & among)))
+            unseen = Ranges.union(it.ranges for it in self.outgoing.find()) & self.doubted
+            self.set("returned", dump(self.returned - (returned & among) | unseen))
             if among == EVERYTHING:
                 self.set("examined_serial", self.serial)
 
@@ -257,13 +262,16 @@ class Replica(Catalog):
     def _apply_layout(self, changes: Changes) -> None:
         if changes.layout is None and changes.layout_changes is None:
             return
-        self.set("layout_serial", changes.serial)
-        # Without it, the first release takes this catalog for damaged and fetches it again.
-        self.set("layout", changes.layout or b"")
-        if changes.layout_changes:
-            self.index.apply(changes.layout_changes)
-        else:
-            self.index.store_whole(changes.layout or b"")
+        replaced = changes.layout_changes.replaced if changes.layout_changes else EVERYTHING
+        # A catalog that starts again may be of another history, with other bytes at its addresses.
+        with self.outgoing.following(replaced if changes.since else NOTHING):
+            self.set("layout_serial", changes.serial)
+            # Without it, the first release takes this catalog for damaged and fetches it again.
+            self.set("layout", changes.layout or b"")
+            if changes.layout_changes:
+                self.index.apply(changes.layout_changes)
+            else:
+                self.index.store_whole(changes.layout or b"")
 
     def _apply_pages(
         self,

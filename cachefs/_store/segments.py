@@ -14,7 +14,7 @@ import xxhash
 
 from cachefs._base.disk import TEMPORARY, full_disk_named, make_folder, read_file, require_space
 from cachefs._base.errors import FormatError, NewerFormatError, NotHeldError
-from cachefs._base.ranges import END, Ranges
+from cachefs._base.ranges import END, NOTHING, Ranges
 from cachefs._base.records import (
     CHECKSUM_SIZE,
     FORMAT,
@@ -22,6 +22,7 @@ from cachefs._base.records import (
     Bytes,
     dump,
     head_of,
+    load,
     unwrap,
     wrap_pieces,
 )
@@ -42,11 +43,13 @@ _TAG = b"CFsg"
 _OPEN_FILES = 40
 """The most files kept open. A round reads one for each lane, and the next round the same ones."""
 _LARGEST_FILE = 1024 * MIB
+_LONGEST_HEAD = 64
+_READ = os.O_RDONLY | NO_WAIT | NO_LINK
 _KEPT_EXTENTS = 16384
 _START = attrgetter("start")
 
 
-class _Label(NamedTuple):
+class Label(NamedTuple):
     """What a segment's file says it is, so that one in the wrong cache does not pass for sound."""
 
     epoch: bytes
@@ -138,11 +141,21 @@ class Segments:
 
         It is not flushed: a file torn by a power cut fails its check.
         """
-        pieces = wrap_pieces(_TAG, self._label(segment), share)
+        size, stamp = self._write(self._label(segment), share)
+        self.stamp ^= stamp
+        return size
+
+    def write_outgoing(self, label: Label, share: Sequence[Bytes]) -> None:
+        """Write what is left of an outgoing segment, which the stamp does not cover."""
+        self._write(label, share)
+
+    def _write(self, label: Label, share: Sequence[Bytes]) -> tuple[int, int]:
+        """Return the file's size and stamp."""
+        pieces = wrap_pieces(_TAG, label, share)
         size = sum(map(len, pieces))
         make_folder(self.folder)
         require_space(self.folder, size)
-        name, temporary = str(segment.id), f"{segment.id}{TEMPORARY}"
+        name, temporary = str(label.segment), f"{label.segment}{TEMPORARY}"
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         with self._entered() as folder, full_disk_named(self.folder):
             try:
@@ -151,11 +164,10 @@ class Segments:
                     with open(descriptor, "wb", closefd=False) as file:
                         file.writelines(pieces)
                 rename(temporary, name, folder=folder)
-                self.stamp ^= _file_stamp(name, folder)
+                return size, _file_stamp(name, folder)
             except BaseException:
                 _unlink(temporary, folder)
                 raise
-        return size
 
     def remove(self, ids: Iterable[int]) -> None:
         """Remove some segments. On a read-only disk they stay, and reads do without them."""
@@ -164,23 +176,28 @@ class Segments:
             for id_ in () if is_read_only(self.folder) else ids:
                 _unlink(str(id_), folder)
 
-    def sweep(self, planned: Ranges, vouched: int) -> Ranges:
-        """Remove what is not `planned`, or has the wrong size or label. Return what is left.
+    def sweep(self, planned: Ranges, vouched: int, outgoing: Ranges = NOTHING) -> Ranges:
+        """Remove what is not `planned`, or has the wrong size or label. Return what is left of it.
 
-        No file is opened if all are as they were under the stamp `vouched`. Needs the fill lock.
+        The `outgoing` files stay, and drop out of the stamp. No file is opened if all are as they
+        were under the stamp `vouched`. Needs the fill lock.
         """
         self.close()
-        found, strays = [], []
+        found, strays, spared = [], [], 0
         self.stamp = xxhash.xxh3_64_intdigest(dump((self._epoch, self.slot)))
         with suppress(FileNotFoundError), self._entered() as folder, os.scandir(folder) as files:
             for file in files:
                 self.stamp ^= _file_stamp(file.name, folder)
                 if (id_ := segment_id(file.name)) is not None and id_ in planned:
                     found.append(id_)
+                elif id_ is not None and id_ in outgoing:
+                    spared ^= _file_stamp(file.name, folder)
                 else:
                     strays.append(file.name)
             held, damaged = Ranges.of(found), []
-            for segment in self.find(held) if self.stamp != vouched else ():
+            unchanged = vouched in (self.stamp, self.stamp ^ spared)
+            self.stamp ^= spared
+            for segment in () if unchanged else self.find(held):
                 damaged += [] if self._looks_sound(segment) else [segment.id]
                 self.close()
             for name in (*strays, *map(str, damaged)):
@@ -200,7 +217,7 @@ class Segments:
         path = self.folder / str(id_)
         try:
             with _bad_file_suppressed():
-                unwrap(read_file(path, _LARGEST_FILE), _TAG, _Label, show(path))
+                unwrap(read_file(path, _LARGEST_FILE), _TAG, Label, show(path))
                 return True
         except NewerFormatError:
             raise
@@ -253,9 +270,9 @@ class Segments:
             raise NotHeldError
         return found
 
-    def _label(self, segment: Segment) -> _Label:
+    def _label(self, segment: Segment) -> Label:
         seats = self.cohort.tier[segment.tier].shape.seats
-        return _Label(self._epoch, segment.id, self.slot % seats)
+        return Label(self._epoch, segment.id, self.slot % seats)
 
     def _looks_sound(self, segment: Segment) -> bool:
         return self._descriptor(segment) is not None
@@ -270,8 +287,7 @@ class Segments:
         size = len(head) + self.share_size(segment) + CHECKSUM_SIZE
         descriptor, found = None, memoryview(bytearray(len(head)))
         with _bad_file_suppressed():
-            flags = os.O_RDONLY | NO_WAIT | NO_LINK
-            descriptor = os.open(f"{self.folder}/{id_}", flags)
+            descriptor = os.open(f"{self.folder}/{id_}", _READ)
         if descriptor is None:
             return None
         status = os.fstat(descriptor)
@@ -288,6 +304,32 @@ class Segments:
         # The cache's owner must not be able to point a more privileged writer elsewhere.
         with opened(self.folder, FOLDER | NO_LINK) as folder:
             yield folder
+
+
+def read_label(path: Path) -> Label | None:
+    """What a segment's file says it is, or None if it says nothing."""
+    with _bad_file_suppressed(), suppress(FormatError), opened(path, _READ) as descriptor:
+        head = memoryview(bytearray(_LONGEST_HEAD))
+        read_into(descriptor, [head], 0)
+        return load(head[HEAD.size :][: HEAD.unpack_from(head)[2]], Label, "")
+    return None
+
+
+def read_packed(path: Path, label: Label, offset: int, size: int) -> memoryview:
+    """A part of the share in a segment's file, unchecked. Raises `NotHeldError`."""
+    with _bad_file_suppressed(), opened(path, _READ) as descriptor:
+        out = memoryview(bytearray(size))
+        if _read_all(descriptor, out, len(head_of(_TAG, label)) + offset):
+            return out
+    raise NotHeldError
+
+
+def read_sound(path: Path, label: Label) -> memoryview | None:
+    """The share in a segment's file, or None unless that has this label and passes its check."""
+    with _bad_file_suppressed(), suppress(FormatError):
+        found, share = unwrap(read_file(path, _LARGEST_FILE), _TAG, Label, "")
+        return share if found == label else None
+    return None
 
 
 @contextmanager

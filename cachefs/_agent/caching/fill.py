@@ -5,8 +5,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from msgspec.structs import replace
+
 from cachefs._agent.caching.copying import RememberedCopy
 from cachefs._agent.caching.open_segment import OpenSegment
+from cachefs._agent.caching.rebuilding import Rebuilding
 from cachefs._agent.caching.taking import Taking
 from cachefs._agent.engine.transfer import State
 from cachefs._agent.engine.wants import Asked, Goal, Neighbours, Next, Reach, Want
@@ -21,6 +24,7 @@ from cachefs._base.ranges import END, NOTHING, Ranges
 from cachefs._base.records import Bytes
 from cachefs._base.text import show
 from cachefs._base.units import format_size
+from cachefs._coding.rowset import Portion
 from cachefs._platform.locks import is_locked, lock_file
 from cachefs._protocol.messages import Accepted, Request, Sent
 from cachefs._store.recent import Allowance
@@ -36,7 +40,7 @@ NO_SEGMENT = Ranges.span(END - 1, END)
 
 
 class Fill(Want):
-    """The want for this user's shares: from a carried copy, from neighbours, or from the daemon.
+    """The want for this user's shares: from its old ones, a carried copy, neighbours or the daemon.
 
     The caller holds the cache's fill lock. A fill that `gives_way` ends as soon as another, which
     has a carried copy, waits for that lock: the link may need days for what the disk has now.
@@ -60,6 +64,11 @@ class Fill(Want):
         self._had = 0, False
         self._segments: Segments | None = None
         """The user's segment files, once the cache has been swept."""
+        self._rebuilding: Rebuilding | None = None
+        """The use of its outgoing segments, if it has any."""
+        self._rests: list[Portion] = []
+        """What the last request asked for only some rows of."""
+        self._from_outgoing: Taking | None = None
         self._copy: RememberedCopy | None = None
         self._from_copy: Taking | None = None
         self._from_neighbours: Taking | None = None
@@ -120,9 +129,13 @@ class Fill(Want):
             yield from self._offer(Reach.SLOW_NEIGHBOURS)
 
     def ask(self, *, daemon_stays: bool) -> Request:
-        """With sources, it first asks only for the layout, so that they can go first."""
+        """With sources or old segments, it first asks only for the layout, so those go first."""
         agent = self._agent
-        self._is_enquiry = not self._answers and bool(self._copy or self._from_neighbours)
+        has_old = not self._only and not agent.is_local and agent.cache.held()
+        self._is_enquiry = not self._answers and bool(has_old or self._copy or self._takings)
+        if self._rests:  # What has come of those is complete only with the rows that it had then.
+            self._open = {}
+        self._rests = self._rebuilding.rests() if self._rebuilding else []
         if self._is_enquiry:
             request = agent.request(kind="fill", direct=True, want=NO_SEGMENT)
         else:
@@ -133,6 +146,7 @@ class Fill(Want):
                 hold=self.hold,
                 want=self._only,
                 have=Ranges.union(taking.have(self._needed) for taking in self._takings),
+                rests=self._rests,
             )
         assert self._job
         self._job.remember(request)
@@ -144,12 +158,14 @@ class Fill(Want):
             self._offered = {}
         self._answers += 1
         self._is_full = not (self._needed or self._is_enquiry)
-        return Next.LEAVE if self._is_enquiry else Next.FOLLOW
+        offered = self._offered.get(Reach.MACHINE, NOTHING)
+        has_own = self._rebuilding and self._rebuilding.helps() & self._needed - offered
+        return Next.LEAVE if self._is_enquiry or has_own else Next.FOLLOW
 
     def receive(self, sent: Sent, blob: Bytes) -> Next:
         assert self._segments
         self._give_way()
-        self._keep(decode(blob, sent.ranges, self._segments), self._segments)
+        self._keep(decode(blob, sent.ranges, self._segments, self._rests), self._segments)
         if self._neighbours_have_more(self._segments):
             self._offered = {}  # The link may need days for what they have now.
             return Next.LEAVE
@@ -166,7 +182,7 @@ class Fill(Want):
 
     @property
     def _takings(self) -> list[Taking]:
-        return [taking for taking in (self._from_copy, self._from_neighbours) if taking]
+        return list(filter(None, (self._from_outgoing, self._from_copy, self._from_neighbours)))
 
     @contextmanager
     def _filling(self, only: Ranges) -> Iterator[None]:
@@ -182,6 +198,8 @@ class Fill(Want):
             if self._segments:
                 stamp = self._segments.stamp
                 with suppress(FormatError):
+                    if self._rebuilding:
+                        self._rebuilding.settle()
                     agent.cache.record_fill(agent.user, time.time(), stamp, wrote=self.written > 0)
 
     def _offer(self, reach: Reach) -> Iterator[None]:
@@ -189,8 +207,12 @@ class Fill(Want):
         ids, segments = self._needed - self._offered.get(reach, NOTHING), self._segments
         if not (ids and segments):
             return
-        if reach is Reach.MACHINE and self._copy:
-            yield from self._take_copy(self._copy, segments, ids)
+        if reach is Reach.MACHINE:
+            if self._rebuilding and self._from_outgoing:
+                own = ids & self._rebuilding.helps()
+                yield from self._take(self._from_outgoing, segments, own, reach)
+            if self._copy:
+                yield from self._take_copy(self._copy, segments, ids & self._needed)
         elif self._from_neighbours and self._from_neighbours.source.reaches(reach):
             yield from self._take(self._from_neighbours, segments, ids, reach)
         if reach is not Reach.ANY_NEIGHBOUR:
@@ -254,7 +276,18 @@ class Fill(Want):
             segments = agent.cache.segments(agent.user)
             planned, allowance = segments.planned(), Allowance.of(catalog, agent.user)
         vouched = self._segments.stamp if self._segments else agent.cache.swept()
-        missing = planned - segments.sweep(planned, vouched)
+        outgoing = Ranges.of(it.id for it in catalog.outgoing.take_stock(planned))
+        missing = planned - segments.sweep(planned, vouched, outgoing)
+        if outgoing:
+            self._rebuilding = rebuilding = Rebuilding(catalog.outgoing, segments, planned, missing)
+            rebuilding.drop_useless()
+            self._from_outgoing = self._from_outgoing or Taking(rebuilding, catalog)
+            self._from_outgoing.source = rebuilding
+            if rebuilding.spare < 0:  # Recent blocks get more room only once it is free.
+                room = min(allowance.room, agent.cache.recent.allowance().room)
+                allowance = replace(allowance, room=room)
+        else:
+            self._rebuilding = self._from_outgoing = None
         agent.cache.recent.allow(allowance)
         self._segments, self._needed = segments, missing & self._only if self._only else missing
         current = segments.find(Ranges.of(self._open) & self._needed)
@@ -272,7 +305,10 @@ class Fill(Want):
                     taking.add_to(begun, segments.cohort.tier[segment.tier])
             begun.take(runs)
             if not begun.missing:
-                self._write(begun, segments)
+                rebuilding = self._rebuilding
+                if not self._rests or (rebuilding and rebuilding.complete(begun, self._rests)):
+                    self._write(begun, segments)
+                self._open.pop(segment.id, None)
         # Segments with a gap from a lost blob wait for the next request, as long as memory allows.
         while sum(begun.segment.ranges.size for begun in self._open.values()) > _OPEN_BYTES:
             del self._open[next(iter(self._open))]
@@ -284,6 +320,8 @@ class Fill(Want):
         )
         self._open.pop(segment.id, None)
         self._needed -= Ranges.of([segment.id])
+        if self._rebuilding:
+            self._rebuilding.make_room(segment)
         self.written += segments.write(segment, share)
         self._progress.advance(segments.share_size(segment))
         self._give_way()

@@ -133,6 +133,7 @@ class Agent:
             recent_bytes=self.cache.recent_bytes(),
             by_segment=True,
             zstd=True,
+            rebuilds=not self.transport.local,
             holder=None if self.transport.local else holder_of(self.cache.folder),
             explain=not fields.get("detached"),
             membership=membership,

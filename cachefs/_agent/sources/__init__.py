@@ -2,6 +2,7 @@
 
     source    the interface, for taking and for giving to neighbours
     segments  the user's own shares
+    outgoing  its shares of an earlier layout, while a fill still needs them
     recent    the blocks that were delivered lately
     carried   a copy of the library on a disk
 
@@ -10,6 +11,7 @@ source in its own package. The origin comes last.
 """
 
 from cachefs._agent.sources.carried import CarriedSource
+from cachefs._agent.sources.outgoing import OutgoingSource
 from cachefs._agent.sources.recent import RecentSource
 from cachefs._agent.sources.segments import SegmentSource
 from cachefs._agent.sources.source import LocalSource
@@ -20,6 +22,8 @@ from cachefs._store.carried import CarriedCopy
 def local_sources(cache: Cache, user: str, recent: RecentSource | None = None) -> list[LocalSource]:
     """Everything that a cache folder has now, the quickest first. The segments are always first."""
     sources = [SegmentSource(cache, user), recent or RecentSource(cache.recent)]
+    if outgoing := cache.catalog.outgoing:
+        sources.append(OutgoingSource(outgoing))
     if copy := CarriedCopy.of(cache):
         sources.append(CarriedSource(copy, cache.catalog.recipes))
     return sources

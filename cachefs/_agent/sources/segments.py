@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import lru_cache
-from typing import TYPE_CHECKING
 
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.sources.source import STEP, LocalSource, Runs
@@ -13,10 +11,8 @@ from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._coding.rowset import Portion, RowSet
 from cachefs._coding.tier import Tier
 from cachefs._store.cache import Cache
+from cachefs._store.outgoing import rows_of
 from cachefs._store.shares import contradicted
-
-if TYPE_CHECKING:
-    from cachefs._coding.array import Rows
 
 
 class SegmentSource(LocalSource):
@@ -73,9 +69,4 @@ class SegmentSource(LocalSource):
         self.segments.close()
 
     def _rows(self, tier: Tier) -> RowSet:
-        return _as_set(self.segments.rows(tier))
-
-
-@lru_cache(maxsize=64)
-def _as_set(rows: "Rows") -> RowSet:
-    return RowSet.of(rows.tier.cell, rows.mask)
+        return rows_of(tier, self.segments.slot)

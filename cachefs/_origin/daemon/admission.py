@@ -82,6 +82,7 @@ def _admit_fill(
     waiter = Waiter.for_segments(catalog.index, user, ids - blocked)
     if catalog.knows(request.epoch, request.serial):
         waiter.remove(request.have)
+        waiter.rests = request.rests
     if not waiter.pending and Waiter.for_segments(catalog.index, user, blocked).pending:
         raise _refusal(catalog.faults())
     notice = Accepted(_changes(catalog, request, known, found), serial=catalog.serial)

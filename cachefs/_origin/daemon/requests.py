@@ -104,6 +104,8 @@ class SessionTable:
         self._open_by_user[user] += 1
         self._meter.user(user, last_seen=time.time() - idle, held=request.held)
         self._meter.user(user, ignores_recipes=not request.borrows)
+        if request.kind != "get":
+            self._meter.user(user, rebuilds=request.rebuilds)
         if session.state is State.ANSWERED:
             return
         if self._open_by_user[user] > MAX_OPEN_REQUESTS and not history:

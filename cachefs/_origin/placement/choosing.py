@@ -43,6 +43,8 @@ def choose_layout(
     policy = home.config.policy
     if evidence and evidence.log and evidence.shared and not home.transport.local:
         policy = replace(policy, shared_fills=True)
+    filled = [s for user, s in home.ledger.users().items() if s.held and user in home.config.users]
+    policy = replace(policy, rebuilds=bool(filled) and all(state.rebuilds for state in filled))
     night = Night(old, inventory, home.config.budgets, policy, evidence, afresh)
     last = stored_verdict(home.catalog) or Verdict(_strategy_of(old))
     layout, verdict = night.plan(last)

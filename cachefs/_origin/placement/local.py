@@ -22,6 +22,7 @@ from cachefs._protocol.messages import Changes
 from cachefs._store.cache import Cache
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.holdings import Holdings
+from cachefs._store.layout_tables import SMALL_LAYOUT
 from cachefs._store.recent import Allowance
 from cachefs._store.segments import Segments
 from cachefs._store.stand_ins import find_suspects
@@ -203,7 +204,8 @@ class _CacheWriter:
         """The cache's agent may be of the first release, unless it has dropped the whole layout."""
         version, replica = cache.version(), cache.catalog
         dropped = replica.layout_serial and not replica.whole_layout_size()
-        form = LayoutForm.BY_SEGMENT if dropped else LayoutForm.BOTH
+        is_large = self._home.catalog.whole_layout_size() > SMALL_LAYOUT
+        form = LayoutForm.BY_SEGMENT if dropped and is_large else LayoutForm.BOTH
         changes_since = partial(self._home.catalog.changes_since, form=form, in_instalments=True)
 
         def following(latest: Changes | None) -> Iterator[Changes]:

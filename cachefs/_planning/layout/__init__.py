@@ -8,6 +8,7 @@
 - `popularity` decides what is pinned, coded or left uncached, when several users ask at once.
 - `arrays` chooses the one or two arrays that a budget pays for.
 - `update` decides which of last night's segments stay, and `carving` cuts the new ones.
+- `repacking` chooses those that caches cut anew themselves, to be rid of dead bytes.
 - With neighbours, `pools` seats each site in cohorts of its own, and `pooling` plans those as one
   cache, with as many `copies` of each address as the site can afford and needs.
 - `folding` takes the place of all those for coded placement.

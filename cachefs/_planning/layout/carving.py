@@ -60,14 +60,15 @@ class Carver:
 
         A large file gets segments of its own, so that deleting it frees them whole.
         """
-        segments = []
-        for group in self._by_file(ranges, self.segment_size // 2):
-            cursor = _Cursor(group)
-            # As few as will do, and of equal size, so that the last is no sliver.
-            count = _divide_up(group.size, self.segment_size)
-            size = _divide_up(group.size, count)
-            while cursor.left:
-                segments.append(Segment(self.take_id(), tier.id, Ranges(cursor.take(size))))
+        groups = self._by_file(ranges, self.segment_size // 2)
+        return [segment for group in groups for segment in self.pack(group, tier)]
+
+    def pack(self, ranges: Ranges, tier: Tier) -> list[Segment]:
+        """Cut `ranges` into as few segments as will do, of equal size so that none is a sliver."""
+        cursor, segments = _Cursor(ranges), []
+        size = _divide_up(ranges.size, _divide_up(ranges.size, self.segment_size) or 1)
+        while cursor.left:
+            segments.append(Segment(self.take_id(), tier.id, Ranges(cursor.take(size))))
         return segments
 
     def carve_mix(self, ranges: Ranges, mix: Mix) -> list[Segment]:

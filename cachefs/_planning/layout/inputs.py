@@ -40,6 +40,11 @@ class Policy:
     """The part of each budget for what was delivered lately; None leaves it to the replay."""
     shared_fills: bool = False
     """Whether one transmission by night reaches every cache that needs it."""
+    rebuilds: bool = field(default=False, repr=False)
+    """Whether caches build new segments from their own, so that repacking costs the link nothing.
+
+    Otherwise `place` writes them, or the agents of releases up to 0.2.0 fetch them.
+    """
 
     @property
     def fingerprint(self) -> str:
@@ -87,6 +92,11 @@ class Inventory:
     @cached_property
     def live(self) -> Ranges:
         return Ranges.ascending((address, address + size) for address, size in self.files)
+
+    @cached_property
+    def future_bytes(self) -> float:
+        """The bytes that users are expected to ask for while a layout lasts."""
+        return HORIZON * sum(self.requests.get(at, 0.0) * size for at, size in self.files)
 
     def with_requests(self, requests: Mapping[int, float]) -> "Inventory":
         """The same library with another history."""

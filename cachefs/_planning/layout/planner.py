@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from math import isfinite
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from cachefs._base.plugins import load_plugin
-from cachefs._base.ranges import Ranges
+from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.units import Budget
 from cachefs._coding.array import cached_rows
 from cachefs._coding.tier import Tier
@@ -29,6 +30,9 @@ _MOVES_PER_CHANGE = 6
 """Bytes that a night may place for each byte of the library that changed."""
 _WORTHWHILE = 0.97
 """A change of zones or arrays must bring the load under this fraction of what it is."""
+_DRIFT_ALLOWED = 0.92
+"""Old bytes change tiers only to bring the load under this fraction. The dead bytes that
+`repacking` leaves account for less."""
 _UNLIMITED = float("inf")
 _AMPLE = 2.0**62
 """A limit that allows any move. Unlike no limit, it does not reclaim every dead byte."""
@@ -223,7 +227,10 @@ class _CohortPlanner:
             zones = self._best_zones(cohort)
             chosen = self._update(replace(cohort, zones=zones), new, max(max_moved, _AMPLE))
         else:
-            chosen = self._update(cohort, new, max_moved)
+            pays = not (self.policy.rebuilds and isfinite(max_moved)) or self._moves_pay(
+                cohort, new
+            )
+            chosen = self._update(cohort, new, max_moved if pays else 0)
             if popularity:
                 chosen = self._rezoned(cohort, new, popularity, chosen) or chosen
         cohort, self.next_id = chosen
@@ -266,6 +273,27 @@ class _CohortPlanner:
         copies = 1 if self.policy.shared_fills else len(cohort.members)
         return ranking.refreshed(held, room, self.policy.night_cost * copies / HORIZON)
 
+    def _moves_pay(self, cohort: Cohort, new: Ranges) -> bool:
+        """Whether to send anything but new bytes: only if the logged requests would repay it.
+
+        The room that a share gains from copied files does not count, or a copy would cost a file.
+        """
+        inventory, users = self.inventory, cohort.size
+        if not inventory.requests:
+            return False
+        spare = cohort.budget * inventory.repeated // (inventory.live.size + inventory.repeated)
+        update = CohortUpdate(cohort, inventory, self.chooser, self._carver(cohort), 0)
+        now, after, moved = update.gain_of_moves(new, spare)
+        copies = 0 if self.policy.shared_fills else len(cohort.members)
+        sent = sum(
+            size * (o.share * copies or min(o.share * users, 1)) for o, size in moved.items()
+        )
+        saved = (now - after) / (users * cohort.zones.activity) * inventory.future_bytes
+        return after < _DRIFT_ALLOWED * now and saved > sent * self.policy.night_cost
+
+    def _carver(self, cohort: Cohort) -> Carver:
+        return Carver(self.inventory, cohort.tiers, self.chooser.usual_request or 0, self.next_id)
+
     def _rezoned(
         self, cohort: Cohort, new: Ranges, popularity: Popularity, unchanged: _Candidate
     ) -> _Candidate | None:
@@ -276,8 +304,8 @@ class _CohortPlanner:
             return None
         rezoned = self._update(replace(cohort, zones=best), new, _UNLIMITED)
         saved = (cost_now - cost_best) * popularity.batches * HORIZON
-        held = cohort.segment_ids
-        more, less = (_cohort_fill_bytes(c.cohort, held, self.policy) for c in (rezoned, unchanged))
+        before = Layout((cohort,))
+        more, less = (_fill_bytes(before, c.cohort, self.policy) for c in (rezoned, unchanged))
         return rezoned if saved > (more - less) * self.policy.night_cost else None
 
     def _popularity(self, cohort: Cohort) -> Popularity | None:
@@ -289,8 +317,10 @@ class _CohortPlanner:
         return Popularity(self.ranking, self.chooser, cohort.size, asking, left)
 
     def _update(self, cohort: Cohort, new: Ranges, max_moved: float) -> _Candidate:
-        carver = Carver(self.inventory, cohort.tiers, self.chooser.usual_request or 0, self.next_id)
-        update = CohortUpdate(cohort, self.inventory, self.chooser, carver, max_moved)
+        carver, rebuilds = self._carver(cohort), self.policy.rebuilds
+        update = CohortUpdate(
+            cohort, self.inventory, self.chooser, carver, max_moved, rebuilds=rebuilds
+        )
         return _Candidate(replace(update.run(new), ordinary=self._ordinary(cohort)), carver.next_id)
 
     def _ordinary(self, cohort: Cohort) -> OrdinaryCache:
@@ -305,13 +335,16 @@ class _CohortPlanner:
 
 def fill_bytes(before: Layout, after: Layout, policy: Policy) -> int:
     """What must be sent or written to bring all caches from one layout to another."""
-    held = Ranges.union(cohort.segment_ids for cohort in before.cohorts)
-    return sum(_cohort_fill_bytes(cohort, held, policy) for cohort in after.cohorts)
+    return sum(_fill_bytes(before, cohort, policy) for cohort in after.cohorts)
 
 
-def _cohort_fill_bytes(cohort: Cohort, held: Ranges, policy: Policy) -> int:
-    """What it takes to fill a cohort's caches, which have the segments numbered in `held`."""
-    ranges = cohort.ranges_of(cohort.segment_ids - held)
+def _fill_bytes(before: Layout, cohort: Cohort, policy: Policy) -> int:
+    """What it takes to fill one cohort's caches."""
+    old = before.seat(next(iter(cohort.members), ""))[0]
+    ranges = cohort.ranges_of(cohort.segment_ids - old.segment_ids)
+    if policy.rebuilds:
+        whole = Ranges.union(old.tier_ranges[tier.id] for tier in old.tiers if tier.pinned)
+        ranges = {t: r - whole - old.tier_ranges.get(t, NOTHING) for t, r in ranges.items()}
     return sum(int(ranges[t.id].size * fill_cost(cohort, t, policy)) for t in cohort.tiers)
 
 

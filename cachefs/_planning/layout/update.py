@@ -2,12 +2,14 @@
 
 Ideally the pinned addresses are cached whole, the warm ones are under the mix of arrays that the
 rest of the budget pays for, and nothing else is cached. A segment never changes, so moving its
-addresses means releasing it and carving them anew, which every member must then be sent.
+addresses means releasing it and carving them anew. Every member must then be sent them, unless they
+stay in their tier and the caches rebuild: see `repacking`.
 
 Sizes here are of two kinds: library bytes, and cache bytes, which are library bytes times a share.
 The budget and the allowance are in cache bytes.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from math import isfinite
@@ -22,6 +24,7 @@ from cachefs._planning.layout.carving import Carver
 from cachefs._planning.layout.inputs import Inventory
 from cachefs._planning.layout.model import ID_STRIDE, Cohort, Segment
 from cachefs._planning.layout.ranking import GOLDEN_RATIO
+from cachefs._planning.layout.repacking import repack
 
 _WORTH_REPACKING = 0.9
 """A segment is cut anew once less of it is live: at most 9 bytes are moved for each byte freed."""
@@ -44,7 +47,8 @@ class CohortUpdate:
     `run` does it all. For a site, `pooling` says where addresses belong, between a `tidy` and a
     `move_to`.
 
-    `max_moved` is in library bytes, and may be infinite.
+    `max_moved` is in library bytes, and may be infinite. Where caches rebuild, it bounds only what
+    crosses the link.
     """
 
     def __init__(
@@ -54,7 +58,10 @@ class CohortUpdate:
         chooser: ArrayChooser,
         carver: Carver,
         max_moved: float,
+        *,
+        rebuilds: bool = False,
     ) -> None:
+        self._rebuilds = rebuilds and isfinite(max_moved)
         self._cohort, self._inventory = cohort, inventory
         self._chooser, self._carver = chooser, carver
         self._mean_share = min(1.0, cohort.budget / max(inventory.live.size, 1))
@@ -77,10 +84,13 @@ class CohortUpdate:
         """The cohort with tonight's tiers and segments, given the library's `new` addresses."""
         # 1. New addresses, and those that a pattern now decides otherwise, are always placed.
         to_place = new | self._release_invalid()
-        self._allowance -= new.size * self._mean_share
+        self._allowance = max(self._allowance - new.size * self._mean_share, 0)
 
-        # 2. The allowance goes first to reclaiming the room of deleted files.
-        self._repack()
+        # 2. The allowance goes first to reclaiming the room of deleted files, unless that is free.
+        if self._rebuilds:
+            self._repack_for(to_place)
+        else:
+            self._repack()
 
         # 3. Then to segments in the wrong tier, and to addresses that should be cached and are not.
         mix = self._mix()
@@ -103,6 +113,24 @@ class CohortUpdate:
 
         # 6. What still exceeds the budget is dropped, which moves nothing.
         return self._with(self._within_budget(fresh))
+
+    def gain_of_moves(self, new: Ranges, spare: int) -> tuple[float, float, dict[Option, float]]:
+        """What it would do to bring the warm addresses to their mix, with `spare` bytes unused.
+
+        Returns the files that a busy hour sends without that and with it, and by array the library
+        bytes that would have to be placed.
+        """
+        cohort, old = self._cohort, self._warm - new
+        room = Fraction(cohort.budget - self._pinned.size - spare, max(self._warm.size, 1))
+        mix = self._chooser.mix(cohort.size, room, cohort.zones.activity)
+        held = {
+            Option(t.scheme, t.shape): (cohort.tier_ranges[t.id] & old).size for t in cohort.tiers
+        }
+        held[UNCACHED] = old.size - sum(held.values())
+        asking = cohort.size, cohort.zones.activity
+        now = sum(self._chooser.cost_of(o, *asking) * size for o, size in held.items())
+        moved = {o: max(float(part) * old.size - held.get(o, 0), 0) for o, part in mix.portions}
+        return now / max(old.size, 1), self._chooser.cost(mix, *asking), moved
 
     def tidy(self) -> tuple[Cohort, Ranges]:
         """Take only steps 1 and 2 of `run`. Return the cohort, and the live addresses released."""
@@ -151,12 +179,17 @@ class CohortUpdate:
     def _covered(self) -> Ranges:
         return Ranges.union(segment.ranges for segment in self._kept.values())
 
+    def _dead(self) -> Fraction:
+        """The cache bytes that deleted files take."""
+        tiers = {tier.id: tier for tier in self._carver.tiers.values()}
+        dead = Counter[int]()
+        for segment in self._kept.values():
+            dead[segment.tier] += segment.ranges.size - self._live(segment).size
+        return Fraction(sum(size * tiers[id_].shape.share for id_, size in dead.items()))
+
     def _mix(self) -> Mix:
         """The arrays for the warm addresses, with what pins and dead bytes leave of the budget."""
-        dead = sum(
-            (segment.ranges.size - self._live(segment).size) * self._tier(segment).shape.share
-            for segment in self._kept.values()
-        )
+        dead = 0 if self._rebuilds else self._dead()  # Those give way to whatever needs their room.
         share = Fraction(self._cohort.budget - self._pinned.size - dead, max(self._warm.size, 1))
         return self._chooser.mix(self._cohort.size, share, self._cohort.zones.activity)
 
@@ -210,6 +243,14 @@ class CohortUpdate:
             released.setdefault(tier, []).append(self._release([segment], tier.shape.share))
         for tier, ranges in released.items():
             self._kept |= {s.id: s for s in self._carver.segments(Ranges.union(ranges), tier)}
+
+    def _repack_for(self, to_place: Ranges) -> None:
+        """Free the room that some addresses need, and what a smaller budget has taken away."""
+        needed = (to_place & self._pinned).size + (to_place & self._warm).size * self._mix().share
+        room = fullest_seat(self._with(self._kept.values())) + needed - self._cohort.budget
+        movable = [self._kept.pop(s.id) for s in self._movable(self._kept.values())]
+        packed = repack(movable, self._cohort.tier, self._inventory.live, self._carver, float(room))
+        self._kept |= {segment.id: segment for segment in packed}
 
     def _is_misfit(self, segment: Segment, mix: Mix) -> bool:
         """Whether it holds a live address that does not belong under its array."""
@@ -300,20 +341,23 @@ class CohortUpdate:
         # Two stacks of candidates, with what is pinned or irreplaceable at the bottom.
         old = sorted(_scattered(self._kept.values()), key=worth, reverse=True)
         new = sorted(fresh, key=worth, reverse=True)
+        negligible = self._rounding_slack() + (self._dead() if self._rebuilds else 0)
         while (excess := excess_bytes()) > 0:
-            # An old segment can only go whole. A new one is yet to be written, so it can be
-            # shortened instead, which suits an excess that is mere rounding.
-            preferred = (new, old) if excess <= self._rounding_slack() else (old, new)
+            # A new segment is yet to be written, so it is shortened for an excess that is mere
+            # rounding. An old one can only go whole, unless the caches rebuild it.
+            preferred = (new, old) if excess <= negligible else (old, new)
             stack = min(filter(None, preferred), key=lambda stack: worth(stack[-1]))
             victim = segments.pop(stack.pop().id)
             tier = tiers[victim.tier]
             # Freeing one cache byte takes 1/share library bytes.
             cut = max(tier.cell, int(excess / tier.shape.share) + 1)
-            rest = victim.ranges.front(victim.ranges.size - cut) if stack is new else NOTHING
+            divisible = stack is new or (self._rebuilds and victim.id not in self._irreplaceable)
+            rest = victim.ranges.front(victim.ranges.size - cut) if divisible else NOTHING
             bytes_by_seat[tier.id] -= share_sizes(tier, victim.ranges - rest)
             if rest:
-                segments[victim.id] = replace(victim, ranges=rest)
-                stack.append(segments[victim.id])
+                id_ = victim.id if stack is new else self._carver.take_id()
+                segments[id_] = Segment(id_, victim.tier, rest)
+                stack.append(segments[id_])
         return segments.values()
 
 

@@ -14,7 +14,7 @@ from msgspec import structs
 
 from cachefs._base.units import Budget, format_size
 from cachefs._planning.delivery.scheduler import ROUND_SECONDS
-from cachefs._planning.layout.inputs import HORIZON, Inventory, Policy
+from cachefs._planning.layout.inputs import Inventory, Policy
 from cachefs._planning.layout.model import Layout, Zones
 from cachefs._planning.layout.planner import fill_bytes, folds, followers, plan_layout
 from cachefs._planning.layout.strategy import (
@@ -151,7 +151,7 @@ class Night:
             return changed, challenger.strategy
         unchanged = self._unchanged(verdict, present, last)
         lead = _weighed(score, verdict) - _weighed(challenger, verdict)
-        saved = lead / verdict.asked * self.future_bytes()
+        saved = lead / verdict.asked * self.inventory.future_bytes
         if saved > self._moved(unchanged, changed) * self.policy.night_cost:
             return changed, challenger.strategy
         return unchanged, present
@@ -180,11 +180,6 @@ class Night:
             # Popularity alone does not say how many ask at once, so it waits for the replay.
             return self._layout(present, zoned=False)
         return self._layout(present, switching=last.plain and not present.plain)
-
-    def future_bytes(self) -> float:
-        """The bytes that users are expected to ask for while a layout lasts."""
-        requests = self.inventory.requests
-        return HORIZON * sum(requests.get(at, 0.0) * size for at, size in self.inventory.files)
 
     def _moved(self, unchanged: Layout, changed: Layout) -> int:
         """What a change of strategy sends, or else what it drops: a change back would send that."""

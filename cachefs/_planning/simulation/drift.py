@@ -69,7 +69,9 @@ def _drift(night: Night, layout: Layout, verdict: Verdict) -> Drift | None:
     saved = now - max(sketched, replay.sent(new))
     drift = Drift(saved / now, fill_bytes(layout, new, night.policy))
     cost = drift.bytes_to_move * night.policy.night_cost
-    pays = drift.saving >= _NOTICEABLE and saved / replay.asked * night.future_bytes() > cost
+    pays = (
+        drift.saving >= _NOTICEABLE and saved / replay.asked * night.inventory.future_bytes > cost
+    )
     return drift if pays or drift.saving >= _LARGE else None
 
 
