@@ -12,10 +12,10 @@ from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.state import Announced
 from cachefs._base.errors import NoSpaceError, NotHeldError
 from cachefs._base.ranges import NOTHING, Ranges
-from cachefs._base.recipe import NO_RECIPE
 from cachefs._coding.array import cached_rows
 from cachefs._coding.rowset import RowSet
 from cachefs._protocol.neighbours import Membership
+from cachefs._store.catalog import Catalog
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.entries import ranges_of
 from cachefs._store.segments import Segments
@@ -47,7 +47,8 @@ class MemoryCatalog:
     def __init__(self, library):
         self._library, self.serial = library, library.serial
         self.is_damaged = False
-        self.proofs = self.index = self.recipes = self
+        self.index = self.recipes = self
+        self.proofs = SimpleNamespace(blocks=self._own_blocks)
 
     @property
     def epoch(self):
@@ -74,15 +75,16 @@ class MemoryCatalog:
     def has_version(self, entry):
         return self.entry(entry.path) == entry
 
-    def blocks(self, ranges):
+    blocks = Catalog.blocks
+
+    def _own_blocks(self, ranges):
         entries = sorted(self._library.versions[self.serial].values(), key=lambda e: e.address)
-        return [b for e in entries for b in self._library.proofs(e) if b.ranges.overlaps(ranges)]
+        return [b for e in entries for b in self._library.proofs(e) if b.own.overlaps(ranges)]
 
     def covering(self, _ranges):
-        return NO_RECIPE
+        return self._library.recipe
 
-    def borrowing(self, _ranges):
-        return NO_RECIPE
+    borrowing = covering
 
     def damaged(self, why):
         return DamagedDatabaseError(why)
@@ -138,8 +140,13 @@ class MemorySegments(Segments):
         right = b"".join(rows.pick(*run, cache.library.data[slice(*run)]) for run in segment.ranges)
         if given != right:
             written, true = (np.frombuffer(it, np.uint8) for it in (given, right))
-            has_holes = segment.ranges - ranges_of(cache.library.files.values())
-            assert has_holes and not written[written != true].any(), "a wrong share was written"
+            live = cache.library.recipe.stored(ranges_of(cache.library.files.values()))
+            is_live = np.zeros(segment.ranges.end, np.uint8)
+            for start, end in live:
+                is_live[start:end] = 1
+            kept = b"".join(rows.pick(*run, is_live.data[slice(*run)]) for run in segment.ranges)
+            spoiled = (written | np.frombuffer(kept, np.uint8))[written != true]
+            assert not spoiled.any(), "a wrong share was written"
         if cache.recent.is_full:
             raise NoSpaceError("The disk is full.")
         cache.ids.add(segment.id)

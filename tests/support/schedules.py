@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from cachefs._agent.engine import actions
 from cachefs._agent.engine.transfer import State, Transfer
 from cachefs._base.ranges import EVERYTHING, NOTHING
+from cachefs._base.recipe import NO_RECIPE, Recipe, Run
 from cachefs._coding.encode import encode_blob
 from cachefs._planning.delivery.scheduler import Scheduler
 from cachefs._planning.delivery.waiter import Waiter
@@ -27,7 +28,7 @@ from support.memory import MemoryFleet
 from support.memory_cache import EPOCH, MemoryCache
 
 SIZES = (700, 9_000, 40_000, 25_000, BLOCK + 30_000)
-DATA = memoryview(random.Random(0).randbytes(8 * sum(SIZES)))
+DATA = memoryview(random.Random(0).randbytes(12 * sum(SIZES)))
 TIMEOUT = 120.0
 _MOST_LOST = 3
 """Blobs for one user. A want rightly gives up after six attempts in a row that gain nothing."""
@@ -45,11 +46,10 @@ def _placed(users, share, pinned):
 class Library:
     """The origin's files. `versions` has the catalog at each serial, from the empty one on."""
 
-    data = DATA
-
     def __init__(self, users, share, pinned):
         self.fleet = _placed(users, share, pinned)
         self.layout, self._end = self.fleet.layout, sum(SIZES)
+        self.data, self.recipe = DATA, NO_RECIPE
         files = {b"%d" % name: place for name, place in self.fleet.files.items()}
         self.versions = [{}, {path: _entry(path, *place) for path, place in files.items()}]
 
@@ -66,11 +66,40 @@ class Library:
         self.versions.append(self.files | {path: _entry(path, self._end, size)})
         self._end += size
 
+    def borrow(self, path, dice):
+        """Make a file of runs of any that there are, with a few new bytes between them."""
+        size, runs = self.files[path].size, []
+        start, fresh = self._end, self._end + size
+        while (address := runs[-1].end if runs else start) < start + size:
+            lender = dice.choice(sorted(self.files.values(), key=str))
+            low = dice.randrange(lender.address, lender.end)
+            for run in self.recipe.within(low, min(lender.end, low + start + size - address)):
+                runs.append(Run(runs[-1].end if runs else start, run.size, run.stored))
+            if new := min(dice.randrange(2000), start + size - runs[-1].end):
+                runs.append(Run(runs[-1].end, new, fresh))
+                fresh += new
+        self.data = memoryview(bytearray(self.data))
+        for run in runs:
+            self.data[run.address : run.end] = self.data[slice(*run.source)]
+        self.recipe, self._end = Recipe(self.recipe.runs + runs), fresh
+        entry = Entry(path, FILE, size, 0o644, 0, start, b"")
+        entry = replace(entry, detail=digest_of(self.hashes(entry)))
+        self.versions.append(self.files | {path: entry})
+
     def hashes(self, entry):
+        blocks = _blocks(entry.address, entry.size)
+        if entry.address in self.recipe.covered:
+            return b"".join(hash_block(self.data[start:end]) for start, end in blocks)
         return _hashes(entry.address, entry.size)
 
     def proofs(self, entry):
+        blocks = _blocks(entry.address, entry.size)
+        if entry.address in self.recipe.covered:
+            return [Block(start, end, prove(self.data[start:end])) for start, end in blocks]
         return _proofs(entry.address, entry.size)
+
+    def read(self, address, out):
+        out[:] = self.data[address : address + len(out)]
 
 
 def _blocks(address, size):
@@ -116,7 +145,7 @@ class Daemon:
         request, library = session.request, self._library
         have, want = (request.have, request.want) if request.epoch else (NOTHING, NOTHING)
         named = ranges_of(library.files[path] for path in request.paths)
-        wanted = (named | (want & ranges_of(library.files.values()))) - have - session.covered
+        wanted = (named | (want & ranges_of(library.files.values()))) - have
         changes = None
         if session.known != library.serial or request.after:
             more = Bookmark(1, b"") if not request.after and self._world.happens(0.3) else None
@@ -130,12 +159,14 @@ class Daemon:
             waiter.remove(have | session.covered)
         else:
             held, plain = request.held, request.plain
-            waiter = Waiter.for_bytes(library.layout, session.user, wanted, held, plain)
+            recipe = library.recipe.only(wanted - plain)
+            waiter = Waiter.for_bytes(library.layout, session.user, wanted, held, plain, recipe)
+            waiter.remove(session.covered)
         session.waiter = waiter
         waiter.direct, waiter.due = request.direct, self._world.now + request.hold
         if request.epoch:
             waiter.rests = request.rests
-            waiter.remove(request.nearby | request.kept)
+            waiter.drop(request.nearby | request.kept)
         if request.nearby == EVERYTHING or not waiter.pending:
             session.waiter = None
             self._tell(session, Done())
@@ -177,7 +208,7 @@ class Daemon:
             plain = sum(waiter.missing(gain) for waiter, gain in round_.gains.items())
             assert round_.placement or round_.payload_size <= plain, "coding has made it dearer"
             name = self._world.new_name()
-            self._blobs[name] = bytes(encode_blob(round_.parts, round_.tiers, _read))
+            self._blobs[name] = bytes(encode_blob(round_.parts, round_.tiers, self._library.read))
             self.sent += round_.payload_size
             self._scheduler.commit(round_)
             for session in self.sessions.values():
@@ -188,10 +219,6 @@ class Daemon:
                         self._tell(session, Done())
         if any(session.waiter and session.waiter.pending for session in self.sessions.values()):
             self._keep_sending()
-
-
-def _read(address, out):
-    out[:] = DATA[address : address + len(out)]
 
 
 class Machine:

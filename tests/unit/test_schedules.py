@@ -16,7 +16,7 @@ from cachefs._base.errors import NoSpaceError, TryLaterError
 from cachefs._base.ranges import Ranges
 from cachefs._store.entries import BLOCK, ranges_of
 from support.memory_cache import EPOCH, MemoryCopy, use_memory
-from support.schedules import DATA, SIZES, TIMEOUT, World
+from support.schedules import SIZES, TIMEOUT, World
 
 SCHEDULES, BATCHES = 1000, 10
 STORMY = 3.0
@@ -34,14 +34,15 @@ def in_memory(monkeypatch):
 class Sink:
     """Takes a want's blocks, and holds each to the first invariant: never a wrong byte."""
 
-    def __init__(self, *, is_full=False):
-        self.got, self.is_full = Ranges(), is_full
+    def __init__(self, library, *, is_full=False):
+        self.library, self.got, self.is_full = library, Ranges(), is_full
 
     def keep(self, entry, number, block):
         if self.is_full:
             raise NoSpaceError("The output's disk is full.")
         start = entry.address + number * BLOCK
-        assert block == DATA[start : min(start + BLOCK, entry.end)], "a wrong block was given out"
+        right = self.library.data[start : min(start + BLOCK, entry.end)]
+        assert block == right, "a wrong block was given out"
         assert start not in self.got, "a block was given out twice"
         self.got |= Ranges.span(start, start + len(block))
 
@@ -66,7 +67,7 @@ class Named(InMemory):
 
 def want(world, machine, paths, *, by_name=True, delay=0.0, hold=0.0, is_full=False):
     """Start a delivery. Return its transfer, with its `assembly` and `sink`."""
-    sink, library = Sink(is_full=is_full), world.library
+    sink, library = Sink(world.library, is_full=is_full), world.library
     if by_name:
         assembly = Named(paths, sink)
         assembly.copies = world.happens(0.5)
@@ -110,6 +111,10 @@ def schedule_faults(world):
         library.edit(dice.choice(sorted(library.files)))
         daemon.readmit()
 
+    def borrow(_cache):
+        library.borrow(dice.choice(sorted(library.files)), dice)
+        daemon.readmit()
+
     def spoil_recent(cache):
         cache.recent.blocks = dict.fromkeys(cache.recent.blocks)
 
@@ -120,6 +125,7 @@ def schedule_faults(world):
     faults = [
         restart,
         edit,
+        borrow,
         spoil_recent,
         spoil_segment,
         lambda cache: cache.ids.discard(dice.choice(sorted(cache.ids) or [0])),
@@ -142,6 +148,10 @@ def play(seed):
     dice, paths = world.dice, sorted(world.library.files)
     if world.happens(0.5):
         with_neighbours(world)
+    if world.happens(0.3):
+        world.library.borrow(dice.choice(paths[1:]), dice)
+        for machine in world.machines:
+            machine.cache.catalog.serial = world.library.serial
     for cache in (machine.cache for machine in world.machines):
         cache.room = dice.choice([0, sum(SIZES)])
         if world.happens(0.1):
