@@ -11,6 +11,7 @@
     idle                what an idle daemon writes to its disk
     viewers             films played on mounts, in real time
     readers             many reads at once in `agent web`, a mount and a program
+    browsing            the pages of `agent web` on a million files
     harness, rsync      what they have in common, and a baseline
     simulated           no part: it is run by itself, and rewrites the tables of docs/simulate.md
     report              rewrites the table and the plot of docs/performance.md

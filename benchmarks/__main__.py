@@ -37,6 +37,7 @@ PARTS = {
     "mount": ("network", "fusermount3"),
     "viewers": ("network", "fusermount3"),
     "small_files": ("network", "fusermount3"),
+    "browsing": (),
     "readers": ("network", "fusermount3", "curl"),
 }
 """The modules that have `measure(scratch)`, in the page's order, and what each needs."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cachefs._agent.caching.joining import INVITE
+from cachefs._agent.web import SITES_WARNING
 from cachefs._base.addresses import format_address
 from cachefs._base.errors import UsageError
 from cachefs._base.plugins import load_plugin
@@ -31,11 +32,12 @@ class Folder:
 
 @dataclass(frozen=True)
 class WebServer:
-    """Where `agent web` listens, and the further host names that it answers to."""
+    """Where `agent web` listens, its further host names, and whether it has `--sites`."""
 
     host: str
     port: int
     names: tuple[str, ...] = ()
+    sites: bool = False
 
     @property
     def is_private(self) -> bool:
@@ -163,12 +165,14 @@ def agent_needs(
             raise UsageError("Your own units cannot use a port below 1024; give --web another.")
         address = format_address(web.host, web.port)
         serve = "agent", "web", "--listen", address, "--cache-dir", cache
-        names = tuple(f"--allow-host={name}" for name in web.names)
+        more = [f"--allow-host={name}" for name in web.names] + ["--sites"] * web.sites
         overrides = sandbox | enrolled | (_LOW_PORTS if 0 < web.port < _FIRST_FREE_PORT else {})
         needs.services[WEB] = ServiceSpec(
-            (*serve, *names), (cache,), (), overrides, environment, stays_up=True
+            (*serve, *more), (cache,), (), overrides, environment, stays_up=True
         )
         needs.enable.append(WEB)
+        if web.sites:
+            needs.advice.append(SITES_WARNING)
         if not web.is_private:
             needs.advice.append(
                 f"Anyone who can reach {show(address)} will be able to read the whole library."

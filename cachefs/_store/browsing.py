@@ -9,8 +9,14 @@ from typing import NamedTuple
 
 from cachefs._base.text import show
 from cachefs._store.catalog import Catalog
-from cachefs._store.entries import FOLDER, LINK, SKIPPED, Entry, join
+from cachefs._store.entries import FILE, FOLDER, LINK, SKIPPED, Entry, join, lineage, parent_of
 from cachefs._store.links import ROOT, BrokenLinkError, follow_path
+
+BETWEEN_PATHS = b"//"
+"""No path has this in it, or a slash at either end."""
+_LAST_ARRIVALS = 500
+_VISIBLE = f"kind = {FILE} AND size > 0 AND NOT instr(CAST('/' || path AS BLOB), x'2f2e')"
+"""The files with content that have no name in their path which begins with a dot."""
 
 
 class Obstacle(Enum):
@@ -54,6 +60,41 @@ def contents(catalog: Catalog, path: bytes, after: bytes, limit: int | None) -> 
     return Contents(found.target.path, [_item(catalog, entry, way) for entry in entries])
 
 
+def items_in(catalog: Catalog, path: bytes, names: list[bytes]) -> list[Item | None] | None:
+    """What some paths from a folder name, each if it is there. None if there is no such folder."""
+    found, way = _descend(catalog, path)
+    if not (found and found.target and found.target.kind == FOLDER):
+        return None
+    return [_from(catalog, found.target.path, way, name) for name in names]
+
+
+def joined_paths(catalog: Catalog, after: bytes, until: bytes | None, limit: int) -> bytes:
+    """Up to `limit` paths in order, with `BETWEEN_PATHS`. This is far quicker than a row each."""
+    within, end = (" AND path <= ?", [until]) if until is not None else ("", [])
+    paths = f"SELECT path FROM files WHERE path > ?{within} ORDER BY path LIMIT ?"
+    sql = f"SELECT CAST(group_concat(path, ?) AS BLOB) FROM ({paths})"
+    return bytes(catalog.query(sql, BETWEEN_PATHS, after, *end, limit)[0][0] or b"")
+
+
+def newest(catalog: Catalog, count: int, now_ns: int) -> list[bytes]:
+    """The paths of the files that have come to the library last, without hidden and empty ones.
+
+    A copy often keeps its old date, but gets new addresses, which each scan gives out in the order
+    of the paths. So later scans come first, and dates decide within one and among the earliest.
+    """
+    select = f"SELECT mtime_ns, path FROM files WHERE {_VISIBLE}"
+    scans: list[list[tuple[int, bytes]]] = []
+    for mtime_ns, path in catalog.query(f"{select} ORDER BY address DESC LIMIT {_LAST_ARRIVALS}"):
+        if not scans or path > scans[-1][-1][1]:
+            scans.append([])
+        scans[-1].append((mtime_ns, path))
+    found = [path for scan in scans[:-1] for _, path in sorted(scan, reverse=True)]
+    if len(found) < count:
+        by_date = f"{select} AND mtime_ns <= ? ORDER BY mtime_ns DESC LIMIT ?"
+        found += [path for _, path in catalog.query(by_date, now_ns, 2 * count)]
+    return list(dict.fromkeys(found))[:count]
+
+
 def _descend(catalog: Catalog, path: bytes) -> tuple[Item | None, dict[bytes, None]]:
     """What a path names, and the own paths of what it passes, in order and less any round trip."""
     item, way = Item(ROOT, ROOT), dict.fromkeys([ROOT.path])
@@ -83,3 +124,11 @@ def _item(catalog: Catalog, entry: Entry, way: dict[bytes, None]) -> Item:
     if target.path in way:
         return Item(entry, target, Obstacle.LOOP, "leads back to a folder that it lies in")
     return Item(entry, target)
+
+
+def _from(catalog: Catalog, folder: bytes, way: dict[bytes, None], name: bytes) -> Item | None:
+    """What a path from a folder names, if it leads through no link. `way` is the folder's."""
+    entry = catalog.entry(join(folder, name))
+    if entry and entry.kind == LINK:
+        way = way | dict.fromkeys(join(folder, up) for up in lineage(parent_of(name)) if up)
+    return _item(catalog, entry, way) if entry else None

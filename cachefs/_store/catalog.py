@@ -111,12 +111,6 @@ class Catalog(Database):
                 else:
                     return found
 
-    def paths_after(self, folder: bytes, after: bytes, limit: int) -> list[bytes]:
-        """Up to `limit` paths below a folder that come `after` that path, in order."""
-        within, end = (" AND path < ?", [folder + b"0"]) if folder else ("", [])
-        sql = f"SELECT path FROM files WHERE path > ?{within} ORDER BY path LIMIT ?"
-        return [path for (path,) in self.query(sql, max(after, join(folder, b"")), *end, limit)]
-
     def totals(self) -> tuple[int, int]:
         """How many files there are, and their bytes."""
         match self.query("SELECT files, bytes FROM totals"):

@@ -47,6 +47,13 @@ AllowHostOption = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME", help="Another name that the web server answers to; repeatable."),
 ]
+SitesOption = Annotated[
+    bool,
+    typer.Option(
+        "--sites",
+        help="A folder's index.html is its page, and the library's pages may run scripts.",
+    ),
+]
 LinkRateOption = Annotated[str, typer.Option(metavar="RATE", help="The bottleneck's rate.")]
 NowOption = Annotated[bool, typer.Option("--now", help="Run even outside the night window.")]
 

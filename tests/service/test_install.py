@@ -50,7 +50,7 @@ def test_the_units_verify_and_nothing_outside_the_image_changes(fleet, image, sc
     environment = {"env": os.environ | {"XDG_CONFIG_HOME": str(fleet.root / "config")}}
     printed = install(fleet, image, "origin", "--home", fleet.home, *scope, **environment).out
     places = "--cache-dir", fleet.cache("ana"), "--mount", fleet.root / "mount"
-    places += "--web", "[::1]:8080", "--allow-host", "library.example"
+    places += "--web", "[::1]:8080", "--allow-host", "library.example", "--sites"
     install(fleet, image, "agent", *places, *scope, **environment)
 
     assert describe(fleet.home) == before
@@ -59,7 +59,7 @@ def test_the_units_verify_and_nothing_outside_the_image_changes(fleet, image, sc
     units = units_in(image)
     assert set(units) == ORIGIN | AGENT | {"cachefs-mount.service", WEB}
     assert ' web --listen "[::1]:8080" ' in units[WEB].read_text()
-    assert " --allow-host=library.example\n" in units[WEB].read_text()
+    assert " --allow-host=library.example --sites\n" in units[WEB].read_text()
     assert (
         f"ExecStart={CACHEFS} serve --home {fleet.home}\n" in units["cachefs.service"].read_text()
     )
@@ -177,6 +177,7 @@ def test_an_image_gets_the_account_and_only_its_own_folders(fleet, image):
         (["origin", "--web", "8080"], "Only an agent"),
         (["agent", "--web", "localhost"], "not an address"),
         (["agent", "--web", "80", "--user"], "below 1024"),
+        (["agent", "--sites"], "add --web"),
         (["agent", "--web", "8080", "--allow-host", "a\nUser=root"], "not a host name"),
         (["origin", "--account", "root"], "must not run as root"),
         (["origin", "--account", "a\nUser=root"], "no Unix account"),
@@ -206,3 +207,4 @@ def test_the_wheel_has_the_units_and_the_page(tmp_path):
     for unit in ORIGIN | AGENT | {"cachefs-mount.service", WEB}:
         assert {f"cachefs/systemd/{unit}", f"cachefs/systemd/user/{unit}"} <= names
     assert {"cachefs/_origin/monitor/page.html", "cachefs/_agent/web/page.html"} <= names
+    assert "cachefs/_agent/web/player.js" in names

@@ -69,8 +69,17 @@ def rclone(url, copy, only=None):
     run("rclone", "--config=", "copy", "--http-url", url, *flags, ":http:", copy)
 
 
+def rclone_webdav(url, copy, only=None):
+    flags = ["--include", only] if only else []
+    run("rclone", "--config=", "copy", "--webdav-url", url, *flags, ":webdav:", copy)
+
+
 @pytest.mark.parametrize(
-    "mirror", [pytest.param(tool, marks=needs(tool.__name__)) for tool in (wget, lftp, rclone)]
+    "mirror",
+    [
+        pytest.param(tool, marks=needs(tool.__name__.partition("_")[0]))
+        for tool in (wget, lftp, rclone, rclone_webdav)
+    ],
 )
 def test_a_mirroring_tool_gets_every_file_and_ends(site, tmp_path, mirror):
     mirror(f"{site.url}/top/tree/", tmp_path / "tree")
@@ -78,6 +87,15 @@ def test_a_mirroring_tool_gets_every_file_and_ends(site, tmp_path, mirror):
     assert files_in(tmp_path / "tree") == expected
     mirror(f"{site.url}/top/wide/", tmp_path / "wide", "??99")
     assert sorted(os.listdir(tmp_path / "wide")) == WIDE[99::100]
+
+
+@needs("cadaver")
+def test_cadaver_lists_and_gets_but_cannot_write(site, tmp_path):
+    commands = 'cd "d e"', "ls", "cd ..", 'get "a b" got', "put got new", "mkcol new", "delete c:d"
+    said = run("cadaver", f"{site.url}/top/tree", input="\n".join(commands) + "\n", cwd=tmp_path)
+    assert "Coll:   f?" in said
+    assert (tmp_path / "got").read_bytes() == (site.library / "top/tree/a b").read_bytes()
+    assert (said.count("405 Method Not Allowed"), said.count("403 Forbidden")) == (2, 1)
 
 
 def test_fsspec_finds_over_http_each_file_and_nothing_else(site):

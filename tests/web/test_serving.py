@@ -1,11 +1,15 @@
 """`cachefs agent web` as an HTTP client sees it."""
 
 import email
+import io
 import os
+import re
 import socket
+import zipfile
 from contextlib import closing
 from http.client import IncompleteRead
 from urllib.parse import urljoin
+from xml.etree import ElementTree
 
 import pytest
 
@@ -17,6 +21,9 @@ from support.web import Web
 KIB, MIB = 1 << 10, 1 << 20
 ODD = [b"caf\xe9", b"<img src=x>\"'&.txt", b"100% %41 a+b?c#d;e", b"a:b\\c", b"new\nline", b"*"]
 WIDE = 2000
+PERSON = {"Upgrade_Insecure_Requests": "1"}
+GREETING = "Привет, как дела? Это урок."
+SUBTITLES = f"1\r\n00:00:01,000 --> 00:00:02,000\r\n{GREETING}\r\n"
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +32,11 @@ def site(tmp_path_factory):
         fleet.write({"film.mp4": 700_000, "empty": 0, "a.tar.gz": 9, "a.html": 9, "a.svg": 9})
         fleet.write({b"<i>\xff/" + name: 50 for name in ODD})
         fleet.write({f"Études/{name}": 5 for name in ("week 10", "Week 2", "z/Résumé.pdf")})
-        fleet.write({f"wide/{number:04}": 0 for number in range(WIDE)})
+        fleet.write({f"wide/{number}": 0 for number in range(WIDE)})
+        fleet.write({"Études/z/Łódź.avi": 9, "lesson/index.html": 7, "lesson/data": 1})
+        os.utime(fleet.library / "Études/Week 2", (0, 10**9))
+        for name in ("film.ru.srt", "FILM.<b>.srt", "film.en.vtt", "film 2.srt", "film.2.srt"):
+            (fleet.library / name).write_bytes(SUBTITLES.encode("cp1251"))
         (fleet.root / "secret").write_text("secret")
         (links := fleet.library / "links").mkdir()
         targets = {"film.webm": "../film.mp4", "folder": "../Études", "loop": "loop"}
@@ -35,22 +46,31 @@ def site(tmp_path_factory):
         fleet.set_up({}, 3, "1/3")
         fleet.serve()
         web = Web(fleet, "--allow-host", "films.example")
-        web.library = fleet.library
+        web.fleet, web.library = fleet, fleet.library
         yield web
         assert "Anyone" not in web.process.stop().err
 
 
+def elements_in(response, name):
+    return [at for tag, at in Document(response.body.decode()).elements if tag == name]
+
+
 def links_in(response):
-    elements = Document(response.body.decode()).elements
-    return [at["href"] for tag, at in elements if tag == "a" and at.get("class") == "row"]
+    """The addresses of a listing's entries, without their queries."""
+    links = elements_in(response, "a")
+    return [at["href"].partition("?")[0] for at in links if at.get("class") == "row"]
+
+
+def turns_in(response):
+    return {at["rel"]: at["href"] for at in elements_in(response, "a") if "rel" in at}
 
 
 def all_pages(site, target):
-    """The links in each page that a browser is shown, from the first to the last."""
+    """The links in all the pages that a browser is shown, from the first to the last."""
     while target:
-        yield links_in(response := site.get(target, Upgrade_Insecure_Requests="1"))
-        hrefs = [at.get("href", "") for _, at in Document(response.body.decode()).elements]
-        target = next((urljoin(target, href) for href in hrefs if "after=" in href), None)
+        yield from (links := links_in(response := site.get(target, **PERSON)))
+        assert len(links) <= 200
+        target = (following := turns_in(response).get("next")) and urljoin(target, following)
 
 
 def test_a_file_whole_in_ranges_and_on_conditions(site):
@@ -108,7 +128,9 @@ def test_what_is_refused(site):
     assert b"film" not in site.get("/", Host="other.example").body
     assert site.get("/film.mp4", Host="films.example:80").status == 200
     put = site.get("/film.mp4", "PUT")
-    assert (put.status, put.headers["Allow"]) == (405, "GET, HEAD")
+    assert (put.status, put.headers["Allow"]) == (405, "GET, HEAD, OPTIONS, PROPFIND")
+    writes = {"DELETE": 405, "LOCK": 405, "MKCOL": 403, "MOVE": 403, "COPY": 403, "PROPPATCH": 403}
+    assert {method: site.get("/film.mp4", method).status for method in writes} == writes
     outside = "/../secret", "/%2e%2e/secret", "/links/out", "/links/absolute", "/links/loop"
     for target in (*outside, "/wide%2F0000", "/film.mp4/", "/%00", "/%zz", "/fil*", "/none"):
         assert site.get(target).status == 404, target
@@ -120,7 +142,9 @@ def test_odd_names_stay_text_and_their_links_lead_to_them(site):
     page = site.get(folder := urljoin("/", moved.headers["Location"]))
     expected = [(site.library / os.fsdecode(b"<i>\xff/" + name)).read_bytes() for name in ODD]
     assert sorted(site.get(urljoin(folder, to)).body for to in links_in(page)) == sorted(expected)
-    for response in (page, site.get(folder + "?q=%22%3E%3Cimg+src%3Dx%3E%FF&after=%FF")):
+    queries = "?view", "?q=%22%3E%3Cimg+src%3Dx%3E%FF&after=%FF"
+    others = [folder + end for end in (*queries, *(f"{to}?view" for to in links_in(page)))]
+    for response in (page, *map(site.get, others)):
         document = Document(response.body.decode())
         assert not {"img", "i"} & {tag for tag, _ in document.elements}
         assert "<i>\\xff" in document.text
@@ -135,15 +159,142 @@ def test_folders_links_search_and_pages(site):
     assert links_in(site.get("/links/folder/?q=resume")) == ["z/R%C3%A9sum%C3%A9.pdf"]
     assert links_in(site.get("/wide/?q=film")) == []
 
-    names = [f"{number:04}" for number in range(WIDE)]
-    assert list(all_pages(site, "/wide/")) == [names[:1000], names[1000:]]
+    assert links_in(site.get("/?q=lodz")) == ["%C3%89tudes/z/%C5%81%C3%B3d%C5%BA.avi"]
+
+    names = list(map(str, range(WIDE)))
+    assert list(all_pages(site, "/wide/")) == names
+    assert list(all_pages(site, "/wide/?order=desc&start=1700")) == names[299::-1]
+    assert links_in(site.get("/wide/?from=1234")) == names[1234:1434]
     assert links_in(site.get("/wide/", Accept="text/html", User_Agent="Mozilla/5.0")) == names
-    assert links_in(site.get("/wide/?format=html", Upgrade_Insecure_Requests="1")) == names
-    zeros = [f"wide/{name}" for name in names if "0" in name]
-    assert list(all_pages(site, "/?q=wide+0")) == [zeros[:1000], zeros[1000:]]
+    assert links_in(site.get("/wide/?format=html", **PERSON)) == names
+    assert list(all_pages(site, "/?q=wide+0")) == [f"wide/{name}" for name in names if "0" in name]
+    assert links_in(site.get("/links/folder/?sort=date")) == ["z/", "week%2010", "Week%202"]
+    assert next(to for to in links_in(site.get("/?sort=size")) if to[-1] != "/") == "film.mp4"
 
     (site.library / "new").write_text("new")
     wait_until(lambda: "new" in links_in(site.get("/")), "the new file")
+    assert re.search('class="new"><li><a href="new', site.get("/", **PERSON).body.decode())
+
+
+def test_a_files_page(site):
+    page = site.get("/film.mp4?view", Accept_Language="ru-RU,en;q=0.5")
+    tracks = elements_in(page, "track")
+    assert [(at["label"], "default" in at) for at in tracks] == [
+        ("ru", True),
+        ("en", False),
+        ("<b>", False),
+    ]
+    cues = site.get("/" + tracks[0]["src"]).body.decode()
+    assert cues == f"WEBVTT\n\n00:00:01.000 --> 00:00:02.000\n{GREETING}\n"
+    assert GREETING in site.get("/film.ru.srt?view").body.decode()
+    (download,) = (at["href"] for at in elements_in(page, "a") if "download" in at)
+    assert site.get("/" + download).headers["Content-Disposition"].endswith("''film.mp4")
+
+    assert turns_in(site.get("/wide/999?view")) == {"prev": "998?view", "next": "1000?view"}
+    assert turns_in(site.get("/links/folder/Week%202?view")) == {"next": "week%2010?view"}
+    avi = "/links/folder/z/%C5%81%C3%B3d%C5%BA.avi"
+    text = Document(site.get(f"{avi}?view", X_Forwarded_Prefix="/lib").body.decode()).text
+    assert "cannot play" in text and f"http://{site.address}/lib{avi}" in text
+
+
+def test_a_folder_as_a_zip_file(site):
+    response = site.get("/links/?format=zip")
+    assert response.headers["Content-Disposition"].endswith("''links.zip")
+    archive = zipfile.ZipFile(io.BytesIO(response.body))
+    inside = "Week 2", "week 10", "z/Résumé.pdf", "z/Łódź.avi"
+    names = "links/film.webm", *(f"links/folder/{name}" for name in inside)
+    assert {it.filename: archive.read(it) for it in archive.infolist() if not it.is_dir()} == {
+        name: (site.library / name).read_bytes() for name in names
+    }
+
+
+def test_sites_give_a_folder_its_own_page_and_leave_the_way_to_ours(site):
+    index, web = (site.library / "lesson/index.html").read_bytes(), Web(site.fleet, "--sites")
+    assert "can run scripts" in web.process.err
+    assert links_in(site.get("/lesson/")) == ["data", "index.html"]
+    for query in ("", "?q=word", "?view=2&format=slides"):
+        assert web.get(f"/lesson/{query}", **PERSON).body == index
+    for query in ("?view", "?format=html"):
+        assert links_in(web.get(f"/lesson/{query}")) == ["data", "index.html"]
+    assert b'"name": "data"' in web.get("/lesson/", Accept="application/json").body
+    web.process.stop()
+
+
+def propfind(site, target, depth, body=""):
+    """The status, and by address each property with its status and its text."""
+    with closing(site.connect()) as connection:
+        connection.request("PROPFIND", target, body, {"Depth": depth} if depth else {})
+        if (response := connection.getresponse()).status != 207:
+            return response.status, response.read()
+        return 207, {
+            entry.findtext("{DAV:}href"): {
+                it.tag.removeprefix("{DAV:}"): (group.findtext("{DAV:}status")[9:12], it.text)
+                for group in entry.findall("{DAV:}propstat")
+                for it in group.find("{DAV:}prop")
+            }
+            for entry in ElementTree.parse(response).getroot()
+        }
+
+
+def test_webdav_properties_and_the_limits_on_xml(site):
+    assert site.get("*", "OPTIONS").headers["DAV"] == "1"
+    _, odd = propfind(site, "/%3Ci%3E%FF", "1")  # Windows leaves the slash out.
+    assert next(iter(odd)) == "/%3Ci%3E%FF/" and len(odd) == 1 + len(ODD)
+    assert all(len(site.get(href).body) == 50 for href in list(odd)[1:])
+    assert ("200", "<img src=x>\"'&.txt") in [each["displayname"] for each in odd.values()]
+    assert list(propfind(site, "/links/", "1")[1]) == [
+        f"/links/{name}" for name in ("", "film.webm", "folder/")
+    ]
+    assert len(propfind(site, "/wide/", "1")[1]) == 1 + WIDE
+    assert list(propfind(site, "/E%CC%81tudes/", "0")[1]) == ["/%C3%89tudes/"]  # As macOS asks.
+
+    asking = '<propfind xmlns="DAV:">{}</propfind>'.format
+    some = asking('<prop><getetag/><getcontentlength/><a xmlns="x&quot;"/></prop>')
+    tag = site.get("/film.mp4", "HEAD").headers["ETag"]
+    assert propfind(site, "/film.mp4", None, some)[1]["/film.mp4"] == {
+        "getetag": ("200", tag),
+        "getcontentlength": ("200", "700000"),
+        '{x"}a': ("404", None),
+    }
+    names = propfind(site, "/", "0", asking("<propname/>"))[1]["/"]
+    assert names["getlastmodified"] == ("200", None)
+
+    status, body = propfind(site, "/", None)
+    assert status == 403 and b"propfind-finite-depth" in body
+    entities = '<!DOCTYPE propfind [<!ENTITY a "b">]>' + asking("<allprop/>")
+    long_names = "".join(f"<a{number}/>" for number in range(2000))
+    for body, status in [
+        ("<propfind", 400),
+        (asking(""), 400),
+        (entities, 400),
+        (asking("<allprop/>" + " " * 70_000), 413),
+        (asking(f"<prop>{long_names}</prop>"), 413),
+    ]:
+        assert propfind(site, "/", "0", body)[0] == status
+    assert [propfind(site, *asked)[0] for asked in (("/", "2"), ("/._a", "0"))] == [400, 404]
+
+
+def test_while_the_daemon_is_away_a_visitor_is_told_and_shown_what_works(fleet):
+    fleet.set_up({"a/placed": 9}, 1, "100%")
+    fleet.write({"a/new.mp4": 9, "b/new": 9})
+    daemon, web = fleet.serve(), Web(fleet, "--timeout", "1h")  # Nothing may wait for that.
+    wait_until(lambda: web.get("/a/new.mp4", "HEAD").status == 200, "the new file")
+    marks = Document(web.get("/a/?view").body.decode()).text
+    assert re.search("new.mp4Needs the link.*placedOn this machine", marks, re.DOTALL)
+    daemon.stop()
+    for target in ("/a/new.mp4", "/a/new.mp4?view", "/b/new?view", "/a/?format=zip"):
+        page = web.get(target, **PERSON)
+        assert (page.status, page.headers["Refresh"]) == (503, "5")
+        assert b"needs the link, which is down" in page.body
+    assert web.get("/a/placed?view", **PERSON).status == 200
+    assert b"The link is down" in web.get("/?view").body
+    assert links_in(web.get("/?only=now")) == ["a/"]
+    assert links_in(web.get("/a/?only=now", **PERSON)) == ["placed"]
+    archive = zipfile.ZipFile(io.BytesIO(web.get("/?format=zip&only=now").body))
+    assert archive.namelist() == ["Library/a/", "Library/a/placed"]
+    fleet.serve()
+    wait_until(lambda: web.get("/a/new.mp4?view", **PERSON).status == 200, "the daemon's return")
+    assert b"The link is down" not in web.get("/?view").body
 
 
 def test_a_slow_client_a_file_that_changes_and_an_origin_that_goes(fleet):

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import NamedTuple, NoReturn, TypeVar
 
-from cachefs._agent.reading.availability import Availability, availability
+from cachefs._agent.reading.availability import PATIENCE, Availability, availability
 from cachefs._agent.reading.blocks import Lookup
 from cachefs._agent.reading.caller import await_end
 from cachefs._agent.reading.fetcher import Version
@@ -64,6 +64,8 @@ class View:
         self._used = threading.Event()
         self.freshness = Freshness(local=transport.local)
         self._refreshed_at = float("-inf")
+        self.away_since: float | None = None
+        """The monotonic time since which lookups have ended without the daemon, if the last has."""
         self._daemon_is_silent = False
         """The last lookup waited for it in vain, as on a link that is cut. Opens then do not."""
         self._refreshing: tuple[Future[None], float] | None = None
@@ -106,15 +108,18 @@ class View:
         last = name_of(found[-1].path) if len(found) == limit else None
         return Listing([entry for entry in found if entry.kind != SKIPPED], revision, last)
 
-    def paths_after(self, folder: bytes, after: bytes, limit: int) -> list[bytes]:
-        """Up to `limit` paths below a folder that come `after` that path, skipped ones too."""
-        return self._read(lambda catalog: catalog.paths_after(folder, after, limit))
+    def ask(self, query: Callable[[Catalog], T]) -> T:
+        """Run any other query, on one revision of the catalog. Changes wait until it ends."""
+        self._used.set()
+        return self._read(query)
 
-    def availability(self, entries: Sequence[Entry]) -> list[Availability]:
+    def availability(
+        self, entries: Sequence[Entry], patience: float = PATIENCE
+    ) -> list[Availability]:
         """Say which files and folders could be read with the link down. It asks only neighbours."""
         self.revision()  # Raises if there is no catalog.
         try:
-            return availability(self._cache, entries)
+            return availability(self._cache, entries, patience)
         except DamagedDatabaseError:
             self._cache.discard_catalog()
         return [Availability(is_complete=False) for _ in entries]
@@ -221,6 +226,8 @@ class View:
 
         def on_end(error: BaseException | None) -> None:
             self._stop_sharing(path, future)
+            if isinstance(error, TryLaterError):
+                self.away_since = self.away_since or time.monotonic()
             if error:
                 future.set_exception(error)
             else:
@@ -238,6 +245,7 @@ class View:
     def _looked_up(self, lookup: Lookup, agent: Agent, began: float) -> None:
         self._refreshed_at = time.monotonic()
         self._daemon_is_silent = not lookup.confirmed and self._refreshed_at > began + _SILENCE
+        self.away_since = None if lookup.confirmed else self.away_since or self._refreshed_at
         if lookup.confirmed:
             self.freshness.answered(agent.link.round_trip)
         else:

@@ -2,15 +2,27 @@
 
 running      listens, says who can read, and waits for the end
 site         which request gets which answer, and what becomes of an error
-files        a file's response, sent no faster than its client takes it
-conditions   validators, preconditions and ranges, as RFC 9110 has them
+addresses, queries, conditions   what a request names and asks for, as the RFCs have it
+responses    what all responses share, and sending a long one
+outages      answering soon while the daemon is away
+
+files        a file's bytes, sent no faster than its client takes them
 media        media types, and what a browser may do with each
-addresses    the path that a URL names, and the URL of a path
+viewing      what a file's page shows; `texts` decodes text and subtitles
+
 listings     a folder's response: whole for programs, as HTML or JSON, and in pages for people
-folders      a folder's entries, or a search's, a part at a time
-page         the HTML of listings, and of errors
+folders      a folder's rows, or a search's; from `ordering` and `search`, which use `folding`
+downloads    a folder as a zip file, which `zips` writes
+dav          read-only WebDAV
+
+page, folder_page, file_page   the HTML, with `page.html` and `player.js`
 
 Threads. The main one runs the event loop, which never waits for the catalog or the daemon. Two
 pools do that: one for names, and one for opening and reading files, so that pages still come while
 reads are stuck. One more thread keeps the catalog fresh.
 """
+
+SITES_WARNING = (
+    "With --sites, whoever can add a page to the library can run scripts in visitors' browsers, "
+    "and so read the whole library and what other pages have stored there."
+)

@@ -1,6 +1,7 @@
 """Between the paths of the library and those of URLs, as RFC 3986 has them. No I/O."""
 
 import os
+import re
 from typing import NamedTuple, Self
 from urllib.parse import quote, unquote, unquote_to_bytes
 
@@ -32,6 +33,15 @@ class Address(NamedTuple):
     @property
     def path(self) -> bytes:
         return b"/".join(self.names)
+
+    def absolute(self, fields: dict[str, str]) -> str:
+        """Its path from the host on, without a last slash, for where a relative one will not do.
+
+        A reverse proxy says in a header field what it has taken off.
+        """
+        prefix = fields.get("x-forwarded-prefix", "").rstrip("/")
+        prefix = prefix if re.fullmatch(r"(/[\w.~%-]+)+", prefix, re.ASCII) else ""
+        return prefix + "".join("/" + quote(name) for name in self.names)
 
 
 def with_slash(raw: str) -> str:

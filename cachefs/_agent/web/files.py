@@ -9,7 +9,6 @@ import asyncio
 import os
 import time
 from concurrent.futures import Executor
-from contextlib import suppress
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -26,13 +25,13 @@ from cachefs._agent.web.conditions import (
     failed_precondition,
     requested_ranges,
 )
+from cachefs._agent.web.responses import PIECE, buffer_little, new_response
 from cachefs._base.errors import CachefsError
 from cachefs._base.progress import log
 from cachefs._base.text import show
-from cachefs._base.units import KIB, MIB
-from cachefs._platform.sockets import Tcp
+from cachefs._base.units import MIB
 
-_PIECE, _LARGEST_PIECE = 128 * KIB, MIB
+_LARGEST_PIECE = MIB
 _BURST_SHARE = 16
 """A piece is at most this part of what the client has taken since it last paused."""
 _PAUSE = 0.1
@@ -62,19 +61,19 @@ class Files:
         self._kept: dict[_Client, _Kept] = {}
 
     async def respond(
-        self, request: web.BaseRequest, fields: Fields, path: bytes, media_type: str
+        self, request: web.BaseRequest, fields: Fields, path: bytes, media_type: str, more: Fields
     ) -> web.StreamResponse | None:
-        """Answer a request, or return None if the file has gone.
+        """Answer a request, or return None if the file has gone. `more` are header fields to send.
 
         It raises only while nothing has been sent.
         """
         try:
-            return await self._respond(request, fields, path, media_type)
+            return await self._respond(request, fields, path, media_type, more)
         except VersionGoneError:  # The catalog has the new version by now.
-            return await self._respond(request, fields, path, media_type)
+            return await self._respond(request, fields, path, media_type, more)
 
     async def _respond(
-        self, request: web.BaseRequest, fields: Fields, path: bytes, media_type: str
+        self, request: web.BaseRequest, fields: Fields, path: bytes, media_type: str, more: Fields
     ) -> web.StreamResponse | None:
         may_not_read = request.method == "HEAD" or "if-none-match" in fields
         latest = self._library.view.latest if may_not_read else self._library.latest
@@ -82,7 +81,7 @@ class Files:
         if version is None:
             return None
         size, validators = version.entry.size, Validators.of(version.entry, time.time())
-        headers = {"Accept-Ranges": "bytes", **validators.fields, **media.precautions(media_type)}
+        headers = {"Accept-Ranges": "bytes", **validators.fields, **more}
         if status := failed_precondition(fields, validators.tag, validators.modified):
             return new_response(status, headers, length=0)
         parts = requested_ranges(fields, validators.tag, size) if request.method == "GET" else None
@@ -162,25 +161,9 @@ class Files:
             kept.reader.close()
 
 
-def new_response(status: int, headers: dict[str, str], *, length: int) -> web.StreamResponse:
-    """A response with the fields that all of ours have. `length` is that of its content."""
-    response = web.StreamResponse(status=status, headers=COMMON_FIELDS | headers)
-    if status != HTTPStatus.NOT_MODIFIED:
-        response.content_length = length
-    return response
-
-
-COMMON_FIELDS = {
-    "Cache-Control": "no-cache",
-    "Referrer-Policy": "same-origin",
-    "Server": "cachefs",
-    "X-Content-Type-Options": "nosniff",
-}
-
-
 def _piece_after(burst: int) -> int:
     """The size of the next piece, for a client that has taken `burst` bytes without a pause."""
-    return min(max(1, burst // _BURST_SHARE // _PIECE) * _PIECE, _LARGEST_PIECE)
+    return min(max(1, burst // _BURST_SHARE // PIECE) * PIECE, _LARGEST_PIECE)
 
 
 def _body(parts: list[range] | None, size: int, content_type: str) -> tuple[_Body, dict[str, str]]:
@@ -196,14 +179,3 @@ def _body(parts: list[range] | None, size: int, content_type: str) -> tuple[_Bod
         body += [head.encode(), part, b"\r\n"]
     body.append(f"--{boundary}--\r\n".encode())
     return body, {"Content-Type": f"multipart/byteranges; boundary={boundary}"}
-
-
-def buffer_little(request: web.BaseRequest) -> None:
-    """Have a write wait until little of it is unsent. Bytes in flight stay unlimited.
-
-    Linux would otherwise queue 4 MiB, which is 8 s of a film.
-    """
-    if transport := request.transport:
-        transport.set_write_buffer_limits(0)
-        with suppress(OSError):  # The client has gone.
-            Tcp(transport.get_extra_info("socket")).limit_unsent(_PIECE)

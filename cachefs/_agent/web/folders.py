@@ -1,21 +1,32 @@
-"""What a folder holds, or what a search finds below it, in parts of a bounded size."""
+"""What a folder holds, what a search finds below it, and what is new, in parts of bounded size."""
 
-import os
-import re
-import unicodedata
+import threading
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
-from cachefs._agent.reading.view import View
-from cachefs._base.errors import TryLaterError
-from cachefs._store.browsing import Item
-from cachefs._store.entries import FOLDER, join, name_of
+from cachefs._agent.reading.availability import Availability, Place
+from cachefs._agent.reading.view import Revision, View
+from cachefs._agent.web.folding import words_of
+from cachefs._agent.web.ordering import PART_SIZE, FolderGoneError, SortedFolder, SortedFolders
+from cachefs._agent.web.queries import Query
+from cachefs._agent.web.search import SearchIndex
+from cachefs._store.browsing import Item, items_in, newest
+from cachefs._store.entries import FOLDER, Entry, join
 
-_PART_SIZE = 1000
-_SEARCHED_AT_ONCE = 5000
-"""The most paths in one query, so that a change of the catalog never waits long for its lock."""
-_SEARCHED_FOR_A_PART = 250_000
-_MOST_WORDS = 16
+PAGE_SIZE = 200
+"""The entries on a folder's page. An old phone lays so many out at once."""
+_LOOKS_FOR = 1.0
+"""The seconds for which a page goes on looking for entries that work now."""
+_MARKS_WITHIN = 0.1
+"""The seconds for which a page goes on looking at where the files below its folders are."""
+_MOST_SORTED = 5000
+"""A search's results are sorted in runs of so many, which follow each other by their paths."""
+_NEW = 4
+_INDEXES = b"index.html", b"index.htm"
 
 
 class Row(NamedTuple):
@@ -23,81 +34,139 @@ class Row(NamedTuple):
 
     name: bytes
     item: Item
+    where: Availability | None = None
+    has_index: bool = False
+    """Whether it is a folder that has a page of its own."""
+
+    @property
+    def is_folder(self) -> bool:
+        return self.item.target is not None and self.item.target.kind == FOLDER
+
+    @property
+    def works_now(self) -> bool:
+        """Whether it can be read without the link: all of a file, or anything in a folder."""
+        where = self.where
+        if where is None or self.item.obstacle:
+            return False
+        is_partly_near = where.files_here or where.files_at_site or not where.is_complete
+        return where.place is not Place.LINK or bool(is_partly_near)
 
 
-class Part(NamedTuple):
-    """The rows whose names come `after` one. If more may follow, they come after `more_after`."""
+@dataclass
+class Page:
+    """As much of a folder or a search as a person is shown at once."""
 
     rows: list[Row]
-    after: bytes
-    more_after: bytes | None
+    following: Query | None
+    """The query for the next page, if there is one."""
+    names: SortedFolder
+    """All that the folder holds, or that the search has found."""
+    start: int
+    """How many of those come before this page."""
+    has_more: bool = False
+    """Whether the search has stopped before its end."""
 
 
-def parts(view: View, path: bytes, query: str, after: bytes) -> Iterator[Part]:
-    """All the rows whose names come `after` one, of a folder or of a search in it.
+class Folders:
+    """Lists and searches folders, for any number of threads. Raises `FolderGoneError`."""
 
-    The catalog is not held between parts. Like `readdir`, this gives each name once that is there
-    throughout. If the folder itself goes meanwhile, it raises `TryLaterError`.
-    """
-    gone = TryLaterError("The folder was moved or removed at the origin while it was listed.")
-    folder, start = None, after
-    while True:
-        found = view.contents(path, start, 1 if query else _PART_SIZE + 1)
-        if found is None or folder not in (None, found.folder):
-            raise gone
-        folder = found.folder
-        part = _search(view, folder, query, start) if query else _list(found.items, start)
-        if query and not view.target(folder):
-            raise gone
-        yield part
-        if part.more_after is None:
+    def __init__(self, view: View, *, sites: bool) -> None:
+        self._view, self._sites = view, sites
+        self.index, self.sorted = SearchIndex(view), SortedFolders(view)
+        self._lock = threading.Lock()
+        self._newest: tuple[Revision | None, list[bytes]] = None, []
+
+    def parts(self, path: bytes, query: Query) -> Iterator[list[Row]]:
+        """All the rows of a folder or a search, for a program. There is at least one part."""
+        names = self._all_names(path, query)
+        while True:
+            rows = self.rows(path, some := list(islice(names, PART_SIZE)))
+            yield [row for row in self.marked(rows) if row.works_now] if query.only_now else rows
+            if len(some) < PART_SIZE:
+                return
+
+    def page(self, path: bytes, query: Query) -> Page:
+        if not query.words:
+            names = self.sorted.get(path, query.order)
+            rows, last = self._fill(path, names.following(start := _start(names, query)), query)
+            return Page(rows, replace(query.first_page, after=last) if last else None, names, start)
+        names, further = self._search(path, query)
+        rows, last = self._fill(path, names.following(query.start), query)
+        following = replace(query, after=further, start=0) if further else None
+        if last:
+            following = replace(query, start=(names.place_of(last) or 0) + 1)
+        return Page(rows, following, names, query.start, has_more=bool(further))
+
+    def new(self) -> list[Row]:
+        """The files that have come to the library last."""
+        with self._lock:
+            if (revision := self._view.revision()) != self._newest[0]:
+                find = partial(newest, count=_NEW, now_ns=time.time_ns())
+                self._newest = revision, self._view.ask(find)
+            paths = self._newest[1]
+        return self.rows(b"", paths)
+
+    def rows(self, path: bytes, names: list[bytes]) -> list[Row]:
+        """The rows for those of some paths from a folder that are still there."""
+        items = self._view.ask(lambda catalog: items_in(catalog, path, names))
+        if items is None:
+            raise FolderGoneError
+        return [Row(name, item) for name, item in zip(names, items, strict=True) if item]
+
+    def marked(self, rows: list[Row]) -> list[Row]:
+        """The rows with where each is, and which have a page of their own."""
+        entries = [row.item.target or row.item.entry for row in rows]
+        places = self._view.availability(entries, _MARKS_WITHIN)
+        return [
+            row._replace(where=where, has_index=row.is_folder and bool(self.index_of(entry.path)))
+            for row, entry, where in zip(rows, entries, places, strict=True)
+        ]
+
+    def index_of(self, folder: bytes) -> Entry | None:
+        """The file that a folder's address gives, if any."""
+        found = (self._view.target(join(folder, name)) for name in _INDEXES if self._sites)
+        return next((entry for entry in found if entry and entry.kind != FOLDER), None)
+
+    def _all_names(self, path: bytes, query: Query) -> Iterator[bytes]:
+        if not query.words:
+            folder = self.sorted.get(path, query.order)
+            yield from folder.following(_start(folder, query))
             return
-        start = part.more_after
+        while True:
+            found, further = self._search(path, query)
+            yield from found.following(0)
+            if further is None:
+                return
+            query = replace(query, after=further)
+
+    def _search(self, path: bytes, query: Query) -> tuple[SortedFolder, bytes | None]:
+        """One run of results, and the path after which the next begins, if there is one."""
+        if (folder := self._view.target(path)) is None:
+            raise FolderGoneError
+        found = self.index.find(folder.path, words_of(query.words), query.after)
+        names = list(islice(found, _MOST_SORTED))
+        named = ((row.name, row.item) for row in self.rows(path, names))
+        return SortedFolder(named, query.order), names[-1] if next(found, None) else None
+
+    def _fill(
+        self, path: bytes, names: Iterator[bytes], query: Query
+    ) -> tuple[list[Row], bytes | None]:
+        """Take a page's rows. Also return the last name that was looked at, if more follow."""
+        rows, last, deadline = list[Row](), None, time.monotonic() + _LOOKS_FOR
+        while len(rows) < PAGE_SIZE and (last is None or time.monotonic() < deadline):
+            if not (some := list(islice(names, PAGE_SIZE))):
+                break
+            marked = self.marked(self.rows(path, some))
+            rows += [row for row in marked if row.works_now or not query.only_now]
+            last = some[-1]
+        if len(rows) > PAGE_SIZE:
+            return rows[:PAGE_SIZE], rows[PAGE_SIZE - 1].name
+        return rows, last if next(names, None) else None
 
 
-def _list(items: list[Item], after: bytes) -> Part:
-    """One part of a folder. Several are in the catalog's order, which each can continue."""
-    rows = [Row(name_of(item.entry.path), item) for item in items[:_PART_SIZE]]
-    if len(items) > _PART_SIZE:
-        return Part(rows, after, rows[-1].name)
-    return Part(rows if after else sorted(rows, key=_as_people_sort), after, None)
-
-
-def _search(view: View, folder: bytes, query: str, after: bytes) -> Part:
-    """The paths below a folder that have every word, and one at least in their last name."""
-    words, prefix = _folded(query).split()[:_MOST_WORDS], join(folder, b"")
-    rows, name = list[Row](), after
-    for _ in range(_SEARCHED_FOR_A_PART // _SEARCHED_AT_ONCE):
-        paths = view.paths_after(folder, prefix + name, _SEARCHED_AT_ONCE)
-        for path in paths:
-            name = path[len(prefix) :]
-            if _matches(_folded(os.fsdecode(name)), words) and (item := view.locate(path)):
-                rows.append(Row(name, item))
-                if len(rows) == _PART_SIZE:
-                    return Part(rows, after, name)
-        if len(paths) < _SEARCHED_AT_ONCE:
-            return Part(rows, after, None)
-    return Part(rows, after, name)
-
-
-def _matches(path: str, words: list[str]) -> bool:
-    for word in words:
-        if word not in path:
-            return False
-    name = path.rpartition("/")[2]
-    return any(word.rpartition("/")[2] in name for word in words)
-
-
-def _folded(text: str) -> str:
-    """The text without case or accents, as searches compare it."""
-    if text.isascii():
-        return text.lower()
-    apart = unicodedata.normalize("NFKD", text.casefold())
-    return "".join(char for char in apart if not unicodedata.combining(char))
-
-
-def _as_people_sort(row: Row) -> tuple[bool, list[str | int]]:
-    """A sort key that puts folders first, and `week 2` before `week 10`."""
-    pieces = re.split(r"([0-9]{1,30})", _folded(os.fsdecode(row.name)))
-    is_folder = row.item.target is not None and row.item.target.kind == FOLDER
-    return not is_folder, [int(text) if at % 2 else text for at, text in enumerate(pieces)]
+def _start(folder: SortedFolder, query: Query) -> int:
+    if query.after:
+        place = folder.place_of(query.after)
+        return folder.place_for(query.after) if place is None else place + 1
+    start = folder.place_for(query.go_to) if query.go_to else query.start
+    return max(0, min(start, len(folder) - 1))

@@ -1,141 +1,65 @@
-"""A folder's response. Programs get all of it, and only a person at a browser gets it in pages.
-
-A long listing is read and sent a part at a time, no faster than its client takes it. If it cannot
-be finished, the connection is reset, so that no client takes the part for the whole.
-"""
+"""A folder's response. Programs get all of it, and only a person at a browser gets it in pages."""
 
 import asyncio
 import json
 import os
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import suppress
 from email.utils import formatdate
-from enum import Enum, auto
-from functools import partial
-from itertools import chain
+from itertools import chain, islice
 
-from aiohttp import HttpVersion11, web
+from aiohttp import web
 
 from cachefs._agent.reading.view import View
-from cachefs._agent.web import folders, page
+from cachefs._agent.web import page
 from cachefs._agent.web.addresses import Address, reference
-from cachefs._agent.web.conditions import Fields
-from cachefs._agent.web.files import COMMON_FIELDS, buffer_little
-from cachefs._agent.web.folders import Row
-from cachefs._base.errors import CachefsError
-from cachefs._base.progress import log
-from cachefs._base.text import show
-from cachefs._platform.sockets import Tcp
-from cachefs._store.entries import FOLDER
+from cachefs._agent.web.folder_page import FolderPage, whole_listing
+from cachefs._agent.web.folders import Folders, Row
+from cachefs._agent.web.queries import Form, Query
+from cachefs._agent.web.responses import NOT_FOR_OTHER_SITES, stream, whole_response
 
-_VARY = {"Vary": "Accept, Upgrade-Insecure-Requests"}
-_JSON_FIELDS = {"Content-Type": "application/json", "Cross-Origin-Resource-Policy": "same-origin"}
-
-
-class Form(Enum):
-    """The ways in which a listing is sent."""
-
-    PAGE = auto()
-    HTML = auto()
-    JSON = auto()
-
-
-FORMATS = {"html": Form.HTML, "json": Form.JSON}
-"""The forms that `format` can name in a query."""
-
-
-def form_for(fields: Fields, query: dict[str, str]) -> Form:
-    """What a request asks for. Its `format`, if any, must be one of `FORMATS`."""
-    if "format" in query:
-        return FORMATS[query["format"]]
-    accepted = fields.get("accept", "")
-    if _quality("application/json", accepted) > _quality("text/html", accepted):
-        return Form.JSON
-    return Form.PAGE if "after" in query or _is_from_a_person(fields) else Form.HTML
-
-
-def _is_from_a_person(fields: Fields) -> bool:
-    """Whether a browser will show the answer. Programs often borrow its Accept and User-Agent."""
-    return "upgrade-insecure-requests" in fields
-
-
-def _quality(media: str, accepted: str) -> float:
-    """How much an Accept field likes a media type (RFC 9110, section 12.5.1)."""
-    qualities = {}
-    for choice in accepted.lower().split(","):
-        weight = re.search(r";\s*q=([01](\.[0-9]*)?)", choice)
-        qualities[choice.partition(";")[0].strip()] = float(weight[1]) if weight else 1.0
-    patterns = media, media.partition("/")[0] + "/*", "*/*"
-    return next((qualities[pattern] for pattern in patterns if pattern in qualities), 0.0)
+VARY = {"Vary": "Accept, Upgrade-Insecure-Requests"}
+_JSON_FIELDS = NOT_FOR_OTHER_SITES | {"Content-Type": "application/json"}
+_SEEN_AT_A_GLANCE = 20
+"""A library of no more files than this, and no folders, needs no list of what is new."""
 
 
 class Listings:
     """Answers requests for folders. Its methods run in the event loop, and wait on `threads`."""
 
-    def __init__(self, view: View, threads: Executor) -> None:
-        self._view, self._threads = view, threads
+    def __init__(self, view: View, folders: Folders, threads: Executor, *, sites: bool) -> None:
+        self._view, self._folders, self._threads, self._sites = view, folders, threads, sites
 
     async def respond(
-        self, request: web.BaseRequest, form: Form, address: Address, query: dict[str, str]
+        self, request: web.BaseRequest, form: Form, address: Address, query: Query
     ) -> web.StreamResponse:
         """Answer a request in the given form. It raises only while nothing has been sent."""
-        words, after = query.get("q", "").strip(), os.fsencode(query.get("after", ""))
-        parts = folders.parts(self._view, address.path, words, after)
-        loop = asyncio.get_running_loop()
-        first = await loop.run_in_executor(self._threads, next, parts)
-        rows = (part.rows for part in chain([first], parts))
-        if form is Form.JSON:
-            fields, pieces = _JSON_FIELDS, _as_json(rows)
-        elif form is Form.PAGE:
-            fields, pieces = page.FIELDS, page.one_part(address.names, words, first)
-        else:
-            fields, pieces = page.FIELDS, page.all_parts(address.names, words, first, rows)
-        headers = COMMON_FIELDS | _VARY | fields
-        if form is Form.PAGE or first.more_after is None:
-            body = await loop.run_in_executor(self._threads, "".join, pieces)
-            return web.Response(body=body.encode(), headers=headers)
-        response = web.StreamResponse(headers=headers)
-        if request.method == "GET":
-            await self._stream(request, response, pieces)
-        return response
+        run, threads = asyncio.get_running_loop().run_in_executor, self._threads
+        headers = VARY | (_JSON_FIELDS if form is Form.JSON else page.fields(sites=self._sites))
+        if form is Form.PAGE:
+            return whole_response(await run(threads, self._page, address, query), headers)
+        rest = self._folders.parts(address.path, query)
+        first = await run(threads, lambda: list(islice(rest, 2)))
+        parts = chain(first, rest)
+        pieces = (
+            _as_json(parts) if form is Form.JSON else whole_listing(address.names, query, parts)
+        )
+        if len(first) == 1:
+            return whole_response(await run(threads, "".join, pieces), headers)
+        return await stream(request, headers, map(str.encode, pieces), threads)
 
-    async def _stream(
-        self, request: web.BaseRequest, response: web.StreamResponse, pieces: Iterator[str]
-    ) -> None:
-        loop, transport = asyncio.get_running_loop(), request.transport
-        if transport is None:
-            raise ConnectionResetError
-        if request.version < HttpVersion11:
-            response.force_close()
-        take = partial(next, pieces, None)
-        buffer_little(request)
-        _reset_on_close(transport, True)
-        try:
-            await response.prepare(request)
-            while (piece := await loop.run_in_executor(self._threads, take)) is not None:
-                await response.write(piece.encode())
-            await response.write_eof()
-        except BaseException as error:
-            transport.abort()
-            if isinstance(error, ConnectionError) or not isinstance(error, CachefsError | OSError):
-                raise
-            log.warning("Broke off the listing of '%s': %s", show(request.rel_url.raw_path), error)
-        else:
-            _reset_on_close(transport, False)
+    def _page(self, address: Address, query: Query) -> str:
+        shown = self._folders.page(address.path, query)
+        is_first = not (address.names or query.words or query.only_now or shown.start)
+        is_large = shown.names.folders or shown.names.files > _SEEN_AT_A_GLANCE
+        return FolderPage(address.names, query, shown, sites=self._sites).markup(
+            self._folders.new() if is_first and is_large else [],
+            has_index=self._folders.index_of(address.path) is not None,
+            is_link_down=self._view.away_since is not None,
+        )
 
 
-def _reset_on_close(transport: asyncio.Transport, resets: bool) -> None:
-    """Have the kernel end the connection with a reset, even if this process is killed.
-
-    In HTTP/1.0, which proxies speak, an orderly close would say that the content is complete.
-    """
-    with suppress(OSError):  # The client has gone.
-        Tcp(transport.get_extra_info("socket")).discard_on_close(resets)
-
-
-def _as_json(parts: Iterator[list[Row]]) -> Iterator[str]:
+def _as_json(parts: Iterable[list[Row]]) -> Iterator[str]:
     yield "["
     separator = "\n"
     for rows in parts:
@@ -150,11 +74,10 @@ def _record(row: Row) -> dict[str, object]:
     name, item = os.fsdecode(row.name), row.item
     if item.obstacle or not item.target:
         return {"name": name, "type": "other", "problem": f"It {item.reason}."}
-    is_folder = item.target.kind == FOLDER
     record: dict[str, object] = {
         "name": name,
-        "type": "directory" if is_folder else "file",
+        "type": "directory" if row.is_folder else "file",
         "mtime": formatdate(max(0, item.target.mtime_ns // 10**9), usegmt=True),
-        "href": reference(row.name, is_folder=is_folder),
+        "href": reference(row.name, is_folder=row.is_folder),
     }
-    return record if is_folder else record | {"size": item.target.size}
+    return record if row.is_folder else record | {"size": item.target.size}

@@ -1,148 +1,138 @@
-"""Our own pages. They have no script and no outside asset, and all text goes through `_text`.
+"""What all our own pages share. They load no outside asset, and all text goes through `text`.
 
 Links are relative, so the pages also work under a reverse proxy's prefix.
 """
 
+import base64
+import hashlib
 import html
-import os
 import time
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from string import Template
-from urllib.parse import urlencode
 
-from cachefs._agent.web.addresses import reference
-from cachefs._agent.web.folders import Part, Row
-from cachefs._agent.web.media import media_type
-from cachefs._base.text import plural, show
-from cachefs._base.units import format_size
-from cachefs._store.entries import FOLDER
+from cachefs._agent.reading.availability import Availability, Place
+from cachefs._agent.web.conditions import Fields
+from cachefs._agent.web.queries import Query
+from cachefs._agent.web.responses import NOT_FOR_OTHER_SITES
+from cachefs._base.text import show
 
-FIELDS = {
-    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:; "
-    "form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
-    "Content-Type": "text/html; charset=utf-8",
-    "Cross-Origin-Resource-Policy": "same-origin",
-}
-_TOP = "Library"
-_ICONS = {"video", "audio", "image"}
-
-
-def one_part(names: list[bytes], query: str, part: Part) -> Iterator[str]:
-    """A page for a person, with links to the other parts. `names` are those of its address."""
-    searched = {"q": os.fsencode(query)} if query else {}
-    turns = {"First page": searched} if part.after else {}
-    if part.more_after is not None:
-        turns["Search further" if query else "Next page"] = searched | {"after": part.more_after}
-    if turns:
-        turns["All on one page"] = searched | {"format": b"html"}
-    links = "".join(_link("./?" + urlencode(asked), label) for label, asked in turns.items())
-    ending = f'<nav class="turns">{links}</nav>' if links else ""
-    trail = "".join(_trail(names))
-    return _folder_page(names, query, trail, _summary(part, query), [part.rows], ending)
+TOP = "Library"
+RETRY_FIELDS = {"Retry-After": "10", "Refresh": "5"}
+"""A browser loads a page with these again by itself."""
+_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; img-src 'self' data:; "
+    "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+)
+_OWN_ORIGIN = (
+    "sandbox allow-downloads allow-forms allow-scripts allow-popups allow-popups-to-escape-sandbox"
+)
+"""This runs no script, as the policy allows none. Without `allow-scripts`, `Refresh` is ignored."""
+_PLACES = {Place.HERE: "On this machine", Place.SITE: "At the site", Place.LINK: "Needs the link"}
 
 
-def all_parts(
-    names: list[bytes], query: str, first: Part, rows: Iterable[list[Row]]
-) -> Iterator[str]:
-    """A whole listing, in pieces. `rows` are those of each part, from the `first` on.
+def fields(*, sites: bool, embeds: bool = False) -> Fields:
+    """The header fields of one of our pages. A page that `embeds` has a player or a PDF viewer.
 
-    Programs take every link for an entry, except `../`. So a folder's page has no other.
+    With `sites`, the library's scripts share our origin, and must not reach into a window that
+    shows our page. So that gets an origin of its own. Players and viewers do not work in one, and
+    cut their ties to the window that opened them instead. Browsers allow only one of the two.
     """
-    if first.more_after is None:
-        summary = _summary(first, query)
-    else:
-        summary = f"All results for “{_text(query)}”." if query else "All of this folder."
-    return _folder_page(names, query, "".join(_trail(names)[-1:]), summary, rows, "")
+    policy, others = _POLICY, dict[str, str]()
+    if embeds:
+        digest = base64.b64encode(hashlib.sha256(asset("player.js").encode()).digest()).decode()
+        policy += f"; script-src 'sha256-{digest}'"
+        policy += "".join(
+            f"; {kind}-src 'self'" for kind in ("media", "connect", "object", "frame")
+        )
+    if sites and embeds:
+        others = {"Cross-Origin-Opener-Policy": "same-origin"}
+    elif sites:
+        policy += f"; {_OWN_ORIGIN}"
+    own = {"Content-Security-Policy": policy, "Content-Type": "text/html; charset=utf-8"}
+    return own | others | NOT_FOR_OTHER_SITES
 
 
-def error_page(title: str, sentence: str, depth: int) -> bytes:
+def error_page(title: str, sentence: str, depth: int, *, sites: bool) -> str:
     """A page that explains an error. `depth` is how many folders deep the address is."""
-    head, tail = _frame(_text(title), _link("../" * depth or "./", _TOP))
-    return f"{head}<p>{_text(sentence)}</p>{tail}".encode()
+    top = link(("../" * depth or "./") + str(Query(view=sites)), TOP)
+    head, tail = frame(text(title), top)
+    return f"{head}<p>{text(sentence)}</p>{tail}"
 
 
-def _folder_page(
-    names: list[bytes], query: str, trail: str, summary: str, rows: Iterable[list[Row]], ending: str
-) -> Iterator[str]:
-    title = _text(names[-1]) if names else _TOP
-    head, tail = _frame(title, trail)
-    yield (
-        f'{head}<form role="search" action="./">'
-        f'<input type="search" name="q" value="{_text(query)}" '
-        f'placeholder="Search in {title}" aria-label="Search in {title}">'
-        f'<button>Search</button></form>\n<p class="summary">{summary}</p>\n<ul>'
+def waiting_page(names: list[bytes], *, is_folder: bool, sites: bool) -> str:
+    """The page for a file or a whole folder that the origin cannot deliver now."""
+    head, tail = frame(
+        text(names[-1]) if names else TOP, trail(names, is_folder, Query(view=sites))
     )
-    for some in rows:
-        yield "".join(map(_row, some))
-    yield f"</ul>\n{ending}{tail}"
+    return f"{head}{waiting(is_folder=is_folder, sites=sites)}{tail}"
 
 
-def _frame(title: str, trail: str) -> tuple[str, str]:
-    """The markup before and after a page's own content."""
-    head, _, tail = _template().partition("$main")
-    return Template(head).substitute(title=title, trail=trail), tail
+def waiting(*, is_folder: bool, sites: bool) -> str:
+    """Why something cannot be read now, and what a visitor can do."""
+    only_now = Query(view=sites, only_now=True)
+    ways = link(f"./{only_now}", "Show what works now", "button")
+    if is_folder:
+        ways += link(f"./{replace(only_now, format='zip')}", "Download what works now", "button")
+    what = "Some of this folder" if is_folder else "This file"
+    return (
+        f'<section class="notice"><h2>{what} needs the link, which is down</h2>'
+        "<p>It has to come from the origin of the library, which cannot be reached now. "
+        "Leave this page open: it tries again every few seconds, and goes on by itself. "
+        "If this lasts, tell whoever looks after the library.</p>"
+        f'<p class="buttons">{ways}</p></section>'
+    )
+
+
+def frame(title: str, above: str) -> tuple[str, str]:
+    """The markup before and after a page's own content. `above` has links to the folders above."""
+    head, _, tail = asset("page.html").partition("$main")
+    navigation = f'<nav aria-label="Folders above">{above}</nav>' if above else "<div></div>"
+    return Template(head).substitute(title=title, trail=navigation), tail
 
 
 @cache
-def _template() -> str:
-    return files(__package__).joinpath("page.html").read_text()
+def asset(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _trail(names: list[bytes]) -> list[str]:
-    """A link to each folder above that of `names`, from the top down."""
-    labels = [_TOP, *map(_text, names)][:-1]
-    return [_link("../" * (len(names) - at), label) for at, label in enumerate(labels)]
+def trail(names: list[bytes], is_folder: bool, query: Query) -> str:
+    """A link to each folder above a file or folder, from the top down."""
+    labels, depth = [TOP, *map(text, names)][:-1], len(names) - (not is_folder)
+    return "".join(
+        link(("../" * (depth - at) or "./") + str(query), label) for at, label in enumerate(labels)
+    )
 
 
-def _summary(part: Part, query: str) -> str:
-    whole = not part.after and part.more_after is None
-    if query:
-        count = plural(len(part.rows), "result") if part.rows else "No results"
-        where = "" if whole else " in this part of the folder"
-        return f"{count} for “{_text(query)}”{where}. {_link('./', 'Show the folder')}"
-    targets = [item.target for _, item in part.rows if item.target and not item.obstacle]
-    sizes = [target.size for target in targets if target.kind != FOLDER]
-    counts = [plural(len(targets) - len(sizes), "folder")] if len(targets) > len(sizes) else []
-    counts += [plural(len(sizes), "file"), format_size(sum(sizes))] if sizes else []
-    if not whole:
-        return f"{', '.join(counts) or 'Nothing'} on this page"
-    return ", ".join(counts) if part.rows else "This folder is empty."
+def mark(where: Availability | None) -> str:
+    """Where a file is, or the farthest place of a folder's files."""
+    if where is None or where.place is Place.UNKNOWN:
+        return "<span></span>"
+    if where.place is Place.LINK and (where.files_here or where.files_at_site):
+        return '<span class="mark partly">Some need the link</span>'
+    return f'<span class="mark {where.place.value}">{_PLACES[where.place]}</span>'
 
 
-def _row(row: Row) -> str:
-    folder, _, name = row.name.rpartition(b"/")
-    place = f"<small>{_text(folder)}</small>" if folder else ""
-    label = f'<span class="name">{_text(name)}{place}</span>'
-    if obstacle := row.item.obstacle:
-        note = f'<span title="It {_text(row.item.reason)}.">{obstacle.value}</span>'
-        return f'<li><div class="row">{_icon("file")}{label}{note}</div></li>\n'
-    target = row.item.target
-    assert target
-    is_folder, kind = target.kind == FOLDER, media_type(name).partition("/")[0]
-    icon = _icon("folder" if is_folder else kind if kind in _ICONS else "file")
-    size = "" if is_folder else format_size(target.size)
-    cells = f"{icon}{label}<span>{size}</span><time>{_date(target.mtime_ns)}</time>"
-    address = reference(row.name, is_folder=is_folder)
-    return f'<li><a class="row" href="{address}">{cells}</a></li>\n'
-
-
-def _date(mtime_ns: int) -> str:
+def date(mtime_ns: int) -> str:
     with suppress(OverflowError, OSError, ValueError):
         return time.strftime("%Y-%m-%d", time.localtime(mtime_ns // 10**9)) if mtime_ns else ""
     return ""
 
 
-def _icon(kind: str) -> str:
-    return f'<svg class="{kind}" aria-hidden="true"><use href="#{kind}"/></svg>'
+def link(address: str, label: str, kind: str = "", **attributes: str) -> str:
+    """A link of the class `kind` to an address, with a `label` that is markup already."""
+    attributes = ({"class": kind} if kind else {}) | {"href": address} | attributes
+    listed = (f'{name.replace("_", "-")}="{html.escape(it)}"' for name, it in attributes.items())
+    return f"<a {' '.join(listed)}>{label}</a>"
 
 
-def _link(address: str, label: str) -> str:
-    """A link to an address, with a `label` that is markup already."""
-    return f'<a href="{html.escape(address)}">{label}</a>'
+def hidden_inputs(query: Query) -> str:
+    """What keeps a query's values when a form is sent."""
+    pairs = query.pairs().items()
+    return "".join(f'<input type="hidden" name="{name}" value="{text(it)}">' for name, it in pairs)
 
 
-def _text(text: str | bytes) -> str:
-    return html.escape(show(text))
+def text(name: str | bytes) -> str:
+    return html.escape(show(name))

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cachefs._agent.reading.library import Library
+from cachefs._agent.web import SITES_WARNING
 from cachefs._agent.web.site import Site
 from cachefs._base.addresses import format_address
 from cachefs._base.errors import CachefsError, UsageError
@@ -25,7 +26,9 @@ _LIMITS = Limits(connections=4096, share=1 / 4, first_request=30, next_request=6
 """A paused player stalls its response, and not every player can ask again for the rest."""
 
 
-def serve(folder: Path, address: tuple[str, int], hosts: Sequence[str], timeout: float) -> None:
+def serve(
+    folder: Path, address: tuple[str, int], hosts: Sequence[str], timeout: float, *, sites: bool
+) -> None:
     """Serve until signalled. For a process's main thread."""
     allow_many_descriptors()
     # Each thread opens the catalog for itself, and may wait on a connection to the daemon.
@@ -35,7 +38,10 @@ def serve(folder: Path, address: tuple[str, int], hosts: Sequence[str], timeout:
     with for_names, for_files, Library(folder, timeout) as library, _listen(address) as listener:
         if library.view.is_empty:
             library.view.refresh()
-        site = Site(library, [address[0], *hosts], for_names, for_files)
+        site = Site(library, [address[0], *hosts], for_names, for_files, sites=sites)
+        site.prepare()
+        if sites:
+            log.warning(SITES_WARNING)
         asyncio.run(_serve(library, site, listener))
 
 

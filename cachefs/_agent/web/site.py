@@ -2,62 +2,99 @@
 
 import asyncio
 import os
+import unicodedata
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from http import HTTPStatus
-from urllib.parse import parse_qsl, quote, urlsplit
+from urllib.parse import quote, urlsplit
 
 from aiohttp import web
 
 from cachefs._agent.reading.blocks import VersionGoneError
 from cachefs._agent.reading.library import Library
-from cachefs._agent.web import page
+from cachefs._agent.web import dav, media, page, viewing
 from cachefs._agent.web.addresses import Address, with_slash
 from cachefs._agent.web.conditions import Fields, failed_precondition
-from cachefs._agent.web.files import COMMON_FIELDS, Files, new_response
-from cachefs._agent.web.listings import FORMATS, Listings, form_for
-from cachefs._agent.web.media import media_type
+from cachefs._agent.web.downloads import attachment, zip_of
+from cachefs._agent.web.file_page import FilePage
+from cachefs._agent.web.files import Files
+from cachefs._agent.web.folders import Folders
+from cachefs._agent.web.listings import VARY, Listings
+from cachefs._agent.web.outages import GRACE, LinkDownError, Outages
+from cachefs._agent.web.queries import FORMATS, Form, Query, form_for
+from cachefs._agent.web.responses import (
+    NOT_FOR_OTHER_SITES,
+    RefusedError,
+    new_response,
+    stream,
+    whole_response,
+)
 from cachefs._base.addresses import is_our_host
 from cachefs._base.errors import CachefsError, TryLaterError
 from cachefs._base.progress import log
 from cachefs._base.text import show
 from cachefs._store.entries import FOLDER, Entry
 
-_RETRY_AFTER = "10"
 
+@dataclass(frozen=True)
+class _Visit:
+    """A request that has been admitted, and the file or folder that it is for."""
 
-class _RefusedError(Exception):
-    """The answer is a page with this status, sentence and header fields."""
-
-    def __init__(self, status: HTTPStatus, sentence: str, fields: Fields | None = None) -> None:
-        super().__init__(sentence)
-        self.status, self.fields = status, fields or {}
+    request: web.BaseRequest
+    fields: Fields
+    address: Address
+    query: Query
+    target: Entry
 
 
 class Site:
-    """The library for visitors. `hosts` are the names that it answers to, besides the usual."""
+    """The library for visitors. `hosts` are the names that it answers to, besides the usual.
+
+    With `sites`, a folder's `index.html` is its page, and the library's pages may run scripts.
+    """
 
     def __init__(
-        self, library: Library, hosts: Sequence[str], for_names: Executor, for_files: Executor
+        self,
+        library: Library,
+        hosts: Sequence[str],
+        for_names: Executor,
+        for_files: Executor,
+        *,
+        sites: bool,
     ) -> None:
-        self._view, self._hosts, self._threads = library.view, hosts, for_names
-        self._files = Files(library, for_files)
-        self._listings = Listings(library.view, for_names)
+        self._library, self._view, self._hosts, self._sites = library, library.view, hosts, sites
+        self._for_names, self._for_files = for_names, for_files
+        self._files, self._folders = Files(library, for_files), Folders(self._view, sites=sites)
+        self._listings = Listings(self._view, self._folders, for_names, sites=sites)
+        self._outages = Outages(self._view, library.session.timeout, for_names)
+
+    def prepare(self) -> None:
+        """Make the index for searches now, so that no visitor waits for it."""
+        with suppress(CachefsError, OSError):  # The first search tries again, and reports it.
+            self._folders.index.refresh()
 
     async def respond(self, request: web.BaseRequest) -> web.StreamResponse:
+        raw_path, sites = request.rel_url.raw_path, self._sites
         try:
             return await self._respond(request)
-        except _RefusedError as error:
+        except RefusedError as error:
             refusal = error
         except ConnectionError:  # The client has gone.
             raise
         except (CachefsError, OSError) as error:
-            log.warning("Cannot read '%s': %s", show(request.rel_url.raw_path), error)
+            if not isinstance(error, LinkDownError):  # That has been said once, and would repeat.
+                log.warning("Cannot read '%s': %s", show(raw_path), error)
+            if isinstance(error, TryLaterError) and self._view.away_since is not None:
+                names, is_folder = Address.parse(raw_path) or ([], True)
+                body = page.waiting_page(names, is_folder=is_folder, sites=sites)
+                return whole_response(body, page.fields(sites=sites) | page.RETRY_FIELDS, 503)
             refusal = _refusal_for(error)
-        status, depth = refusal.status, request.rel_url.raw_path.count("/") - 1
-        body = page.error_page(status.phrase, str(refusal), depth)
-        headers = COMMON_FIELDS | page.FIELDS | refusal.fields
-        return web.Response(status=status, body=body, headers=headers)
+        status, depth = refusal.status, raw_path.count("/") - 1
+        body = page.error_page(status.phrase, str(refusal), depth, sites=sites)
+        return whole_response(body, page.fields(sites=sites) | refusal.fields, status)
 
     async def _respond(self, request: web.BaseRequest) -> web.StreamResponse:
         headers = request.headers
@@ -65,62 +102,171 @@ class Site:
         if not request.raw_path.startswith("/"):  # A whole URL's host counts (RFC 9112, 3.2.2).
             fields["host"] = urlsplit(request.raw_path).netloc or fields.get("host", "")
         self._admit(request.method, fields)
-        missing = _RefusedError(HTTPStatus.NOT_FOUND, "The library has nothing at this address.")
-        if (address := Address.parse(request.rel_url.raw_path)) is None:
-            raise missing
-        target = await asyncio.wrap_future(self._threads.submit(self._find, address.path))
-        if target and target.kind == FOLDER:
-            return await self._folder(request, fields, address)
-        if target is None or address.ends_in_slash:
-            raise missing
-        found = await self._files.respond(request, fields, target.path, media_type(address.path))
-        if found is None:
-            raise missing
-        return found
+        if request.method == "OPTIONS":
+            return new_response(HTTPStatus.OK, dav.OPTIONS_FIELDS, length=0)
+        response = None
+        if address := Address.parse(request.rel_url.raw_path):
+            address, target = await self._find(address, is_dav=request.method == "PROPFIND")
+            if target and (target.kind == FOLDER or not address.ends_in_slash):
+                query = Query.parse(request.rel_url.raw_query_string)
+                response = await self._answer(_Visit(request, fields, address, query, target))
+        if response is None:
+            raise RefusedError(HTTPStatus.NOT_FOUND, "The library has nothing at this address.")
+        return response
 
     def _admit(self, method: str, fields: Fields) -> None:
         # A client of HTTP/1.0 may send no Host, but a browser always does.
         if not is_our_host(fields.get("host", "localhost"), self._hosts):
-            raise _RefusedError(
+            raise RefusedError(
                 HTTPStatus.MISDIRECTED_REQUEST,
                 "This server does not answer to that name; use its IP address, "
                 "or ask its admin to add the name with --allow-host.",
             )
-        if method not in ("GET", "HEAD"):
-            sentence = "The library can only be read; use GET or HEAD."
-            raise _RefusedError(HTTPStatus.METHOD_NOT_ALLOWED, sentence, {"Allow": "GET, HEAD"})
+        if method not in dav.METHODS:
+            status = HTTPStatus(403 if method in dav.FORBIDDEN else 405)
+            raise RefusedError(status, "The library can only be read.", dav.ALLOW)
+        # It would answer in our place from then on, even after it has left the library.
+        if "service-worker" in fields:
+            raise RefusedError(HTTPStatus.FORBIDDEN, "No page may install a service worker here.")
 
-    def _find(self, path: bytes) -> Entry | None:
-        """What a path leads to in a fresh catalog. A file need not wait: opening checks it anew."""
-        found = self._view.target(path)
-        if found and found.kind != FOLDER and found.path == path:
-            return found
-        self._view.freshen(even_if_recent=found is None)
-        return self._view.target(path)
+    async def _find(self, address: Address, *, is_dav: bool) -> tuple[Address, Entry | None]:
+        """What an address leads to in a fresh catalog, and the address as the library spells it.
 
-    async def _folder(
-        self, request: web.BaseRequest, fields: Fields, address: Address
-    ) -> web.StreamResponse:
-        raw_query = request.rel_url.raw_query_string
+        A file need not wait, since opening checks it anew. File managers ask for many files of
+        their own that no library has, and those must not each cost a request to the daemon.
+        """
+        run = partial(asyncio.get_running_loop().run_in_executor, self._for_names)
+        found = await run(self._view.target, address.path)
+        if is_dav or not (found and found.kind != FOLDER and found.path == address.path):
+            await self._freshen(even_if_recent=not (found or is_dav))
+            found = await run(self._view.target, address.path)
+        if found or address.path.isascii():
+            return address, found
+        address = await run(self._respelled, address)
+        return address, await run(self._view.target, address.path)
+
+    def _respelled(self, address: Address) -> Address:
+        """macOS and Windows may ask for a name with its accents composed the other way."""
+        names: list[bytes] = []
+        for name in address.names:
+            others = (unicodedata.normalize(form, os.fsdecode(name)) for form in ("NFC", "NFD"))
+            forms = [name, *map(os.fsencode, others)]
+            known = next((it for it in forms if self._view.target(b"/".join([*names, it]))), None)
+            if known is None:
+                return address
+            names.append(known)
+        return address._replace(names=names)
+
+    async def _freshen(self, *, even_if_recent: bool = False) -> None:
+        freshening = self._for_names.submit(self._view.freshen, even_if_recent=even_if_recent)
+        with suppress(TimeoutError):
+            patience = None if self._view.away_since is None else GRACE
+            await asyncio.wait_for(asyncio.wrap_future(freshening), patience)
+
+    async def _answer(self, visit: _Visit) -> web.StreamResponse | None:
+        """None if the file has gone meanwhile."""
+        query, path = visit.query, visit.address.path
+        if visit.request.method == "PROPFIND":
+            return await self._properties(visit)
+        if visit.target.kind == FOLDER:
+            return await self._folder(visit)
+        if query.view:
+            return await self._file_page(visit)
+        if query.format == "vtt" and media.is_subtitles(path):
+            watch = partial(self._outages.watch, visit.request, visit.fields, visit.target)
+            return await watch(self._subtitles(visit))
+        extra = attachment(visit.address.names[-1]) if query.download else {}
+        return await self._file(visit, visit.target, media.media_type(path), extra)
+
+    async def _file(
+        self, visit: _Visit, file: Entry, media_type: str, headers: Fields
+    ) -> web.StreamResponse | None:
+        headers = headers | media.precautions(media_type, sites=self._sites)
+        responding = self._files.respond(
+            visit.request, visit.fields, file.path, media_type, headers
+        )
+        return await self._outages.watch(visit.request, visit.fields, file, responding)
+
+    async def _folder(self, visit: _Visit) -> web.StreamResponse | None:
+        request, address, query = visit.request, visit.address, visit.query
         if address.names and not address.ends_in_slash:
-            location = with_slash(request.rel_url.raw_path)
+            location, raw_query = (
+                with_slash(request.rel_url.raw_path),
+                request.rel_url.raw_query_string,
+            )
             location += "?" + quote(os.fsencode(raw_query), safe="%&=+") if raw_query else ""
             return new_response(HTTPStatus.MOVED_PERMANENTLY, {"Location": location}, length=0)
-        if status := failed_precondition(fields, None, None):
+        form = form_for(visit.fields, query)
+        if self._sites and not (query.view or query.format in FORMATS or form is Form.JSON):
+            finding = self._for_names.submit(self._folders.index_of, address.path)
+            if index := await asyncio.wrap_future(finding):
+                return await self._file(visit, index, "text/html", VARY)
+        if status := failed_precondition(visit.fields, None, None):
             return new_response(status, {}, length=0)
-        query = dict(parse_qsl(raw_query, errors="surrogateescape"))
-        if query.get("format", "html") not in FORMATS:
-            sentence = f"A listing has no such format; ask for {' or '.join(FORMATS)}."
-            raise _RefusedError(HTTPStatus.BAD_REQUEST, sentence)
-        return await self._listings.respond(request, form_for(fields, query), address, query)
+        if query.format and query.format not in FORMATS:
+            sentence = "A folder has no such format; ask for html, json or zip."
+            raise RefusedError(HTTPStatus.BAD_REQUEST, sentence)
+        if form is Form.ZIP:
+            return await self._zip(visit)
+        return await self._listings.respond(request, form, address, query)
+
+    async def _zip(self, visit: _Visit) -> web.StreamResponse:
+        address, only_now = visit.address, visit.query.only_now
+        if not only_now and await self._outages.lacks(visit.target):
+            raise LinkDownError
+        name = address.names[-1] if address.names else page.TOP.encode()
+        headers = {"Content-Type": "application/zip"} | attachment(name + b".zip")
+        pieces = zip_of(self._library, self._folders, address.path, name, only_now=only_now)
+        return await stream(visit.request, headers | NOT_FOR_OTHER_SITES, pieces, self._for_files)
+
+    async def _properties(self, visit: _Visit) -> web.StreamResponse:
+        wanted, depth = await dav.read_wanted(visit.request), dav.depth_of(visit.fields)
+        is_folder = visit.target.kind == FOLDER
+        if is_folder and depth is None:
+            return whole_response(dav.FINITE_DEPTH, dav.FIELDS, HTTPStatus.FORBIDDEN)
+        pieces = dav.multistatus(self._view, visit.fields, visit.address, visit.target, wanted)
+        if is_folder and depth:
+            return await stream(visit.request, dav.FIELDS, pieces, self._for_names, 207)
+        return whole_response(b"".join(pieces).decode(), dav.FIELDS, 207)
+
+    async def _file_page(self, visit: _Visit) -> web.StreamResponse | None:
+        await self._freshen()
+        arguments = self._folders, visit.address, visit.query, visit.fields
+        gathering = self._for_names.submit(viewing.file_page, *arguments, sites=self._sites)
+        if (shown := await asyncio.wrap_future(gathering)) is None:
+            return None
+        shown.is_waiting = self._view.away_since is not None and not shown.file.works_now
+        if shown.showing is media.Showing.TEXT and not shown.is_waiting:
+            watch = partial(self._outages.watch, visit.request, visit.fields, visit.target)
+            return await watch(self._with_text(shown, visit.target))
+        return self._page_response(shown)
+
+    async def _with_text(self, shown: FilePage, file: Entry) -> web.StreamResponse:
+        reading = self._for_files.submit(viewing.add_text, self._library, shown, file.path)
+        await asyncio.wrap_future(reading)
+        return self._page_response(shown)
+
+    def _page_response(self, shown: FilePage) -> web.StreamResponse:
+        headers = page.fields(sites=self._sites, embeds=shown.embeds) | {"Vary": "Accept-Language"}
+        if shown.is_waiting:
+            return whole_response(shown.markup(), headers | page.RETRY_FIELDS, 503)
+        return whole_response(shown.markup(), headers)
+
+    async def _subtitles(self, visit: _Visit) -> web.StreamResponse:
+        arguments = self._library, visit.target.path, visit.query.encoding
+        text = await asyncio.wrap_future(self._for_files.submit(viewing.webvtt, *arguments))
+        return whole_response(
+            text, NOT_FOR_OTHER_SITES | {"Content-Type": "text/vtt; charset=utf-8"}
+        )
 
 
-def _refusal_for(error: Exception) -> _RefusedError:
+def _refusal_for(error: Exception) -> RefusedError:
     """What a visitor is told of an error. Its cause may name our folders, so is only logged."""
     if isinstance(error, TryLaterError | VersionGoneError):
-        sentence = "The library's origin cannot deliver this now; try again in a while."
-        return _RefusedError(
-            HTTPStatus.SERVICE_UNAVAILABLE, sentence, {"Retry-After": _RETRY_AFTER}
-        )
-    sentence = "This cannot be read; the log of `cachefs agent web` says why."
-    return _RefusedError(HTTPStatus.INTERNAL_SERVER_ERROR, sentence)
+        sentence = "The library's origin cannot deliver this now. This page tries again by itself."
+        return RefusedError(HTTPStatus.SERVICE_UNAVAILABLE, sentence, page.RETRY_FIELDS)
+    sentence = (
+        "This cannot be read. Tell whoever looks after the library; "
+        "the log of `cachefs agent web` says why."
+    )
+    return RefusedError(HTTPStatus.INTERNAL_SERVER_ERROR, sentence)

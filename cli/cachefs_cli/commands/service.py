@@ -15,6 +15,7 @@ from cachefs_cli.options import (
     AllowHostOption,
     CacheOption,
     HomeOption,
+    SitesOption,
     cache_path,
     home_path,
 )
@@ -66,6 +67,7 @@ def install(
         str, Option(metavar="HOST:PORT", help="Also serve the library over HTTP here (agent).")
     ] = "",
     allow_host: AllowHostOption = None,
+    sites: SitesOption = False,
     invite: Annotated[
         Path | None,
         Option(
@@ -95,10 +97,11 @@ def install(
         raise UsageError("Only an agent has a web server; drop --web, or pass --role agent.")
     if invite and role is Role.origin:
         raise UsageError("Only an agent enrols; drop --invite, or pass --role agent.")
-    if allow_host and not web:
-        raise UsageError("--allow-host is for the web server; add --web, or drop it.")
+    if (allow_host or sites) and not web:
+        flag = "--sites" if sites else "--allow-host"
+        raise UsageError(f"{flag} is for the web server; add --web, or drop it.")
     names = tuple(map(check_host_name, allow_host or ()))
-    server = WebServer(*parse_address(web, DEFAULT_WEB), names) if web else None
+    server = WebServer(*parse_address(web, DEFAULT_WEB), names, sites) if web else None
     if account and user:
         raise UsageError("Your own units run as you; drop --account or --user.")
     if role is Role.origin:

@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from cachefs._base.units import parse_duration
-from cachefs_cli.options import DEFAULT_WEB, AllowHostOption, CacheOption, cache_path
+from cachefs_cli.options import DEFAULT_WEB, AllowHostOption, CacheOption, SitesOption, cache_path
 
 
 def web(
@@ -12,6 +12,7 @@ def web(
         Option(metavar="HOST:PORT", help="Whoever can reach this address can read the library."),
     ] = DEFAULT_WEB,
     allow_host: AllowHostOption = None,
+    sites: SitesOption = False,
     timeout: Annotated[
         str, Option(metavar="TIME", help="Fail a response after so long without progress.")
     ] = "30s",
@@ -30,4 +31,4 @@ def web(
     share_one_heap()
     address = parse_address(listen, DEFAULT_WEB)
     hosts = [check_host_name(name) for name in allow_host or ()]
-    running.serve(cache_path(cache_dir), address, hosts, parse_duration(timeout))
+    running.serve(cache_path(cache_dir), address, hosts, parse_duration(timeout), sites=sites)

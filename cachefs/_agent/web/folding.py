@@ -1,0 +1,73 @@
+"""Names as people compare them: what a search ignores, and the natural order. No I/O.
+
+Unicode's own tables take care of case, accents and widths. `anyascii` does the Latin letters that
+Unicode leaves whole, like ł and ø, and all punctuation and digits. Other scripts stay themselves,
+since in Latin letters many of their words would look alike.
+"""
+
+import re
+import unicodedata
+
+from anyascii import anyascii
+
+_MOST_REMEMBERED = 1 << 16
+_MOST_WORDS = 16
+_KATAKANA, _HIRAGANA = range(0x30A1, 0x30F7), range(0x3041, 0x3097)
+_ALIKE = (
+    str.maketrans("-_", "  ", "'\"`\N{ARABIC TATWEEL}")
+    | dict(zip(_KATAKANA, _HIRAGANA, strict=True))
+    | {
+        ord("\N{ARABIC LETTER ALEF MAKSURA}"): "\N{ARABIC LETTER YEH}",
+        ord("\N{ARABIC LETTER FARSI YEH}"): "\N{ARABIC LETTER YEH}",
+        ord("\N{ARABIC LETTER KEHEH}"): "\N{ARABIC LETTER KAF}",
+        ord("\N{ARABIC LETTER TEH MARBUTA}"): "\N{ARABIC LETTER HEH}",
+    }
+)
+"""What people leave out, or type for one another, depending on their keyboard."""
+_QUOTES = "\N{ACUTE ACCENT}«»"
+"""These stand for quotation marks, though the tables would make other signs of them."""
+_NUMBER = re.compile(r"0*([0-9]{1,100})")
+
+
+class _Folded(dict[int, str]):
+    """A table for `str.translate`, which works each character out when it first meets it."""
+
+    def __missing__(self, code: int) -> str:
+        apart = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", chr(code)).casefold())
+        folded = "" if chr(code) in _QUOTES else "".join(map(_plain, apart)).translate(_ALIKE)
+        if len(self) < _MOST_REMEMBERED:
+            self[code] = folded
+        return folded
+
+
+_FOLDED = _Folded()
+
+
+def _plain(char: str) -> str:
+    category, name = unicodedata.category(char), unicodedata.name(char, "")
+    if unicodedata.combining(char) or category == "Cf" or name.startswith("VARIATION"):
+        return ""
+    is_sign = category[0] in "PZ" or category == "Nd" or name == "MINUS SIGN"
+    is_latin = name.startswith(("LATIN", "MODIFIER LETTER"))
+    return anyascii(char).lower() if is_sign or is_latin else char
+
+
+def fold(name: bytes) -> str:
+    """A name as searches compare it. Each character is folded alone, and slashes stay."""
+    return name.decode(errors="surrogateescape").translate(_FOLDED)
+
+
+def words_of(query: str) -> list[str]:
+    """The folded words of a search. A hyphen joins two into one, with a space inside."""
+    typed = query.replace("/", " ").replace("\0", " ").split()[:_MOST_WORDS]
+    return [word for each in typed if (word := each.translate(_FOLDED).strip())]
+
+
+def natural_key(name: bytes) -> bytes:
+    """A sort key that puts `a.txt` before `a 2.txt`, and that before `a 10.txt`.
+
+    It ends in a NUL and the name, so no two names have one key.
+    """
+    text = fold(name).replace("/", "\1").replace(".", "\2")
+    text = _NUMBER.sub(lambda number: f"0{chr(len(number[1]))}{number[1]}", text)
+    return text.encode(errors="surrogateescape") + b"\0" + name
