@@ -92,10 +92,10 @@ class CachefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def info(self, path: Any, **_: Any) -> _Info:
         """Describe what a path leads to, through any links, or else the link that leads nowhere."""
         name = self._strip_protocol(path)
-        found = self._fresh_view().locate(os.fsencode(name))
+        found = (view := self._fresh_view()).locate(os.fsencode(name))
         if found is None or found.obstacle is Obstacle.SKIPPED:
             raise _error(errno.ENOENT, path)
-        return _info(name, found.target or found.entry) | _link_info(found.entry)
+        return _info(name, found.target or found.entry, view) | _link_info(found.entry)
 
     def expand_path(self, path: Any, *args: Any, **options: Any) -> list[str]:
         """Leave out the broken links that `ls` has warned of, since each would end a `get`."""
@@ -117,7 +117,7 @@ class CachefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 if item.obstacle:
                     _warn(name, item)
                 if item.obstacle is not Obstacle.SKIPPED:
-                    found.append(_listed(os.fsdecode(name), item))
+                    found.append(_listed(os.fsdecode(name), item, view))
         elif self.isfile(path):
             found = [self.info(path)]
         else:
@@ -253,7 +253,7 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
         self._reading: tuple[Library, Reader] | None = None
         self._reached: int | None = None
         super().__init__(fs, path, block_size=8192, cache_type="readahead", size=version.entry.size)
-        self.details, self.loc = _info(path, version.entry), at
+        self.details, self.loc = _info(path, version.entry, fs._library.view), at
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.fs, self.path, self._version, self.loc)
@@ -286,21 +286,22 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
         return joined.getvalue()
 
 
-def _info(name: str, entry: Entry) -> _Info:
+def _info(name: str, entry: Entry, view: View) -> _Info:
     kind, bits = _TYPES[entry.kind]
     mode, mtime = bits | entry.mode, entry.mtime_ns / 1e9
-    return {"name": name, "size": entry.size, "type": kind, "mode": mode, "mtime": mtime}
+    info = {"name": name, "size": entry.size, "type": kind, "mode": mode, "mtime": mtime}
+    return info | {"older": True} if view.is_older(entry) else info
 
 
 def _link_info(entry: Entry) -> _Info:
     return {"islink": True, "destination": os.fsdecode(entry.detail)} if entry.kind == LINK else {}
 
 
-def _listed(name: str, item: Item) -> _Info:
+def _listed(name: str, item: Item, view: View) -> _Info:
     if item.target and not item.obstacle:
-        return _info(name, item.target) | _link_info(item.entry)
+        return _info(name, item.target, view) | _link_info(item.entry)
     # Below a link, a folder of the library can close a loop too.
-    return _info(name, item.entry) | _link_info(item.entry) | {"type": "link"}
+    return _info(name, item.entry, view) | _link_info(item.entry) | {"type": "link"}
 
 
 def _warn(path: bytes, item: Item) -> None:

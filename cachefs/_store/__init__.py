@@ -7,6 +7,7 @@
 - `catalog`: reading a catalog, the origin's or a copy.
 - `layout_tables`, `layout_index`: a catalog's layout as rows, and looking segments up in them.
 - `replica`: a cache's copy of the catalog, which follows the origin's `Changes`.
+- `formers`: the versions that have left such a copy, which can still lend bytes or be read.
 - `selection`: from the paths that a person types to entries.
 - `patterns`: the paths that `exclude`, `pin`, `never_cache` and `--protect` mean.
 - `links`: from a path to what it leads to, through links.

@@ -232,7 +232,10 @@ class Cache:
         if changes is not None:
             if not changes.since:
                 self.holdings.forget()
-            if self.catalog.apply(changes, rest) and changes.forked:
+            user = ""
+            with suppress(UsageError):  # A placement writes a new cache's identity later.
+                user = self.identity().user
+            if self.catalog.apply(changes, rest, user) and changes.forked:
                 log.warning(
                     "The origin has gone back to an earlier state, as after a restore from a "
                     "backup; %s has taken its catalog anew, and keeps the segments that still fit.",

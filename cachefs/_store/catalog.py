@@ -149,13 +149,7 @@ class Catalog(Database):
                 current = _own(self.proofs.blocks(recipe.having(unowned) - unowned))
                 inverse = recipe.only(current).inverse(unowned)
                 blocks = sorted({*blocks, *self.proofs.blocks(inverse.stored(inverse.covered))})
-            recipe = self.recipes.covering(_own(blocks))
-        return [
-            it._replace(borrowed=tuple(recipe.within(it.start, it.end)))
-            if it.start in recipe.covered
-            else it
-            for it in blocks
-        ]
+            return with_runs(blocks, self.recipes)
 
     def has_version(self, entry: Entry) -> bool:
         """Whether a hashed file's addresses are still in use, under its path or another."""
@@ -182,6 +176,17 @@ class Catalog(Database):
         if not isinstance(value, type(default)):
             raise self.damaged(f"its {key} is unreadable")
         return value
+
+
+def with_runs(blocks: list[Block], recipes: Recipes) -> list[Block]:
+    """Return the same blocks, with the runs of those that borrow."""
+    recipe = recipes.covering(_own(blocks))
+    return [
+        it._replace(borrowed=tuple(recipe.within(it.start, it.end)))
+        if it.start in recipe.covered
+        else it
+        for it in blocks
+    ]
 
 
 def _own(blocks: Iterable[Block]) -> Ranges:

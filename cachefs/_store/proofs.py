@@ -22,8 +22,8 @@ PROOFS_TABLE = "CREATE TABLE proofs (address INTEGER PRIMARY KEY, size, proofs B
 _ROW = 16 * BLOCK
 _CHECKSUM_SIZE = 4
 _ROWS_FROM = (
-    "SELECT address, size, proofs FROM proofs WHERE address < ?2 AND address >= "
-    "coalesce((SELECT max(address) FROM proofs WHERE address <= ?1), 0) ORDER BY address"
+    "SELECT address, size, proofs FROM {0} WHERE address < ?2 AND address >= "
+    "coalesce((SELECT max(address) FROM {0} WHERE address <= ?1), 0) ORDER BY address"
 )
 
 
@@ -59,8 +59,8 @@ class Proofs:
     which is in no row is known to belong to no file.
     """
 
-    def __init__(self, catalog: Database) -> None:
-        self._catalog = catalog
+    def __init__(self, catalog: Database, table: str = "proofs") -> None:
+        self._catalog, self._table = catalog, table
 
     def store(self, entry: Entry, proofs: bytes) -> None:
         """Store a file's proofs, which are given end to end, or are empty if it has none yet."""
@@ -70,10 +70,11 @@ class Proofs:
             address, size = entry.address + offset, min(_ROW, entry.size - offset)
             rows.append((address, size, some + _checksum(address, size, some)))
         with self._catalog.writing() as connection:
-            connection.executemany("REPLACE INTO proofs VALUES (?, ?, ?)", rows)
+            connection.executemany(f"REPLACE INTO {self._table} VALUES (?, ?, ?)", rows)
 
     def forget(self, start: int, end: int) -> None:
-        self._catalog.query("DELETE FROM proofs WHERE address >= ? AND address < ?", start, end)
+        sql = f"DELETE FROM {self._table} WHERE address >= ? AND address < ?"
+        self._catalog.query(sql, start, end)
 
     def of(self, entry: Entry) -> bytes:
         """A file's proofs, end to end, or none."""
@@ -81,12 +82,12 @@ class Proofs:
 
     def blocks(self, among: Ranges) -> Iterator[Block]:
         """Yield the blocks that reach into `among`, in order. Raises `DamagedDatabaseError`."""
-        reached = 0
+        reached, sql = 0, _ROWS_FROM.format(self._table)
         with self._catalog.reading() as connection:
             for low, high in among:
                 if high <= reached:
                     continue
-                with closing(connection.execute(_ROWS_FROM, (max(low, reached), high))) as rows:
+                with closing(connection.execute(sql, (max(low, reached), high))) as rows:
                     for row in rows:
                         for block in self._blocks_in(*row):
                             if block.end > max(low, reached) and block.start < high:

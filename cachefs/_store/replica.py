@@ -23,6 +23,7 @@ from cachefs._protocol.messages import Changes, new_name
 from cachefs._store.catalog import BLOCKS_TABLE, COLUMNS, Catalog
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.entries import BLOCK, FILE, KIND_NAMES, Entry, is_safe_path, ranges_of
+from cachefs._store.formers import FORMER_TABLES, Formers, Retirement
 from cachefs._store.layout_tables import SMALL_LAYOUT, decode_layout
 from cachefs._store.outgoing import OUTGOING_TABLE, Outgoing
 from cachefs._store.pages import Page, decode_page
@@ -42,7 +43,7 @@ class Replica(Catalog):
         f"CREATE TABLE files ({COLUMNS}, checksum, PRIMARY KEY (path)) WITHOUT ROWID",
         BLOCKS_TABLE,
     )
-    ADDED: ClassVar = Catalog.ADDED | {"outgoing": OUTGOING_TABLE}
+    ADDED: ClassVar = Catalog.ADDED | {"outgoing": OUTGOING_TABLE} | FORMER_TABLES
     # A write-ahead log needs shared memory, which a cache on a network file system lacks.
     JOURNAL = "DELETE"
     REMEDY = "run `cachefs agent verify --repair`"
@@ -59,6 +60,7 @@ class Replica(Catalog):
         self._on_lost, self._spare = on_lost, spare
         self._move_back_at = 0.0
         self.outgoing = Outgoing(self, path.parent / "segments")
+        self.formers = Formers(self)
 
     @property
     def path(self) -> Path:
@@ -177,10 +179,15 @@ class Replica(Catalog):
             if among == EVERYTHING:
                 self.set("examined_serial", self.serial)
 
-    def apply(self, changes: Changes, rest: Iterable[Changes] = ()) -> bool:
+    def has_version(self, entry: Entry) -> bool:
+        with self.reading():
+            return not self.formers.has(entry) and super().has_version(entry)
+
+    def apply(self, changes: Changes, rest: Iterable[Changes] = (), user: str = "") -> bool:
         """Apply all of `changes`, or return False if they do not lead on from this copy.
 
-        If they are the first of several instalments, `rest` are the others.
+        If they are the first of several instalments, `rest` are the others. The `user`'s budget
+        adds to the room for former versions.
         """
         with self.writing() as connection:
             proven, examined, complete = self.has_proofs, self._is_examined, self.has_recipes
@@ -190,25 +197,25 @@ class Replica(Catalog):
             if not _leads_on(changes, known):
                 return False
             complete = complete or not changes.since or known <= changes.plain_until
-            owners: dict[int, bytes | None] = {}
-            ends: dict[int, int] = {}
+            # A copy that is too far behind to be told its changes may have missed a restore.
+            same_history = self.epoch == changes.epoch and bool(changes.since or gains)
+            retirement = Retirement(self, self.formers)
             for instalment in chain([changes], rest):
                 if instalment.since:
                     self.index.outline()  # The first release may have changed the layout.
                 else:
-                    for table in ("files", "blocks", "proofs", "meta", *RECIPE_TABLES):
-                        connection.execute(f"DELETE FROM {table}")
-                    owners.clear()
+                    if not same_history or instalment.forked or instalment is not changes:
+                        retirement = self._forget_history()
+                    self._remove_all(retirement)
                     examined = False
                 proven = instalment.proofs and (proven or not instalment.since)
-                self._apply_pages(instalment, owners, ends, proven=proven)
+                arrived = self._apply_pages(instalment, retirement, proven=proven)
                 self.set("epoch", instalment.epoch)
                 self.set("serial", instalment.serial)
                 self._apply_layout(instalment)
-            for address in (address for address, path in owners.items() if path is None):
-                connection.execute("DELETE FROM blocks WHERE address = ?", (address,))
-                self.proofs.forget(address, ends[address])
-                self.recipes.forget(address, ends[address])
+            # What one instalment brings, a later one may take away.
+            is_simple = changes.since and not changes.more
+            retirement.finish(arrived if is_simple else None, self.index.seat(user)[0].budget)
             if proven:
                 self.set("proofs_serial", self.serial)
             else:
@@ -237,6 +244,7 @@ class Replica(Catalog):
             for _ in self.proofs.blocks(EVERYTHING):
                 pass
             self.recipes.check()
+            self.formers.check()
 
     def drop_whole_layout(self) -> None:
         """Drop a large layout in one piece, which only the first release's agent needs.
@@ -273,45 +281,37 @@ class Replica(Catalog):
             else:
                 self.index.store_whole(changes.layout or b"")
 
-    def _apply_pages(
-        self,
-        changes: Changes,
-        owners: dict[int, bytes | None],
-        ends: dict[int, int],
-        *,
-        proven: bool,
-    ) -> None:
-        """Apply one instalment's entries, and note which versions have lost their paths.
+    def _forget_history(self) -> Retirement:
+        """Drop every version, since its addresses may be given to other bytes."""
+        for table in ("files", "blocks", "proofs", "meta", *RECIPE_TABLES):
+            self.query(f"DELETE FROM {table}")
+        return Retirement(self, self.formers)
 
-        A renamed file may get its new path before it loses its old one. So `owners` has, by
-        address, the path that a changed version's hashes, proofs or recipe belong to by now, if
-        any. `ends` is told where the versions end that have lost a path.
-        """
-        least = 0 if proven and changes.since else BLOCK
-        sql = "SELECT address, address + size FROM files WHERE path = ? AND size > 0"
-        came = left = NOTHING
-        with self.writing() as connection:
-            for data in changes.pages:
-                page, leaving = decode_page(data), []
-                for path in (
-                    (*page.removed, *(e.path for e in page.entries)) if changes.since else ()
-                ):
-                    for address, end in connection.execute(sql, (path,)):
-                        leaving.append((address, end))
-                        if owners.get(address, path) == path:
-                            owners[address], ends[address] = None, end
-                left |= self.recipes.stored(Ranges(leaving))
-                owners.update(
-                    (e.address, e.path)
-                    for e in page.entries
-                    if e.size > (0 if e.address in page.recipes or e.address in owners else least)
-                )
-                self._apply_page(page)
-                if changes.since:
-                    came |= self.recipes.stored(ranges_of(page.entries))
-                for entry in page.entries if proven else ():
-                    self.proofs.store(entry, page.proofs.get(entry.address, b""))
-            self._note_returned(came - left)
+    def _remove_all(self, retirement: Retirement) -> None:
+        after = b""
+        while files := self.entries("path > ? ORDER BY path LIMIT 4096", after):
+            retirement.add(files)
+            after = files[-1].path
+        self.query("DELETE FROM files")
+        self.query("DELETE FROM meta")
+
+    def _apply_pages(self, changes: Changes, retirement: Retirement, *, proven: bool) -> Ranges:
+        """Apply one instalment's entries, and return the own addresses of their files."""
+        arrived = came = left = NOTHING
+        for data in changes.pages:
+            page = decode_page(data)
+            if changes.since:
+                paths = (*page.removed, *(entry.path for entry in page.entries))
+                retirement.add(leaving := list(filter(None, map(self.entry, paths))))
+                left |= self.recipes.stored(ranges_of(leaving))
+            self._apply_page(page)
+            if changes.since:
+                arrived |= (own := ranges_of(page.entries))
+                came |= self.recipes.stored(own)
+            for entry in page.entries if proven else ():
+                self.proofs.store(entry, page.proofs.get(entry.address, b""))
+        self._note_returned(came - left)
+        return arrived
 
     def _note_returned(self, arrived: Ranges) -> None:
         """Note the arriving files that lie in a segment: they are not new, so may be back."""

@@ -49,6 +49,7 @@ class MemoryCatalog:
         self.is_damaged = False
         self.index = self.recipes = self
         self.proofs = SimpleNamespace(blocks=self._own_blocks)
+        self.formers = SimpleNamespace(blocks=lambda _: [])
 
     @property
     def epoch(self):
@@ -168,6 +169,9 @@ class MemoryRecent:
 
     def __init__(self):
         self.blocks, self.is_full = {}, False
+
+    def size(self):
+        return sum(hashed.block.size for hashed in self.blocks)
 
     def find(self, among):
         return sorted(h for h in self.blocks if among.clip(h.block[0], h.block[0] + h.block.size))

@@ -64,4 +64,5 @@ def test_a_copy_ends_up_equal(tmp_path, monkeypatch, seed, bounded):
         found = {e.path: (e.address, replica.hashes(e)) for e in replica.inside(b"")}
         assert found == library.files
         assert replica.totals() == origin.totals() == (len(found), len(found) * SIZE)
-        assert replica.query("SELECT * FROM blocks") == origin.query("SELECT * FROM blocks")
+        current = "SELECT * FROM blocks WHERE address NOT IN (SELECT address FROM formers)"
+        assert replica.query(current) == origin.query("SELECT * FROM blocks")

@@ -158,7 +158,8 @@ class Transfer:
         want = self.want
         if want.lacking and want.is_certain:
             yield from self._take(Reach.MACHINE)
-        if want.is_gone:
+        if want.is_gone or (yield from self._falls_back()):
+            yield from self._take_from_site()
             self._enter(State.INCOMPLETE if want.lacking else State.COMPLETE_OFFLINE)
             return
         if want.lacking and (near := (yield from work(want.neighbours))) is not Neighbours.OFF:
@@ -177,6 +178,26 @@ class Transfer:
             yield from self._finish_alone()
         elif exchange := (yield from self._ask()):
             yield from self._follow(exchange)
+
+    def _falls_back(self) -> Steps[bool]:
+        """Without the daemon, take the last whole versions. Return whether that leaves nothing."""
+        want = self.want
+        if want.is_certain or self._uncollected or not (yield from work(want.has_formers)):
+            return False
+        if (yield Ping()) or not (yield Work(want.fall_back, remote=True)):
+            return False
+        yield from self._take(Reach.MACHINE)
+        yield from self._take_from_site()
+        if want.lacking or want.needs_daemon:
+            yield from work(want.want_newest)
+            return False
+        return True
+
+    def _take_from_site(self) -> Steps[None]:
+        """Take what the origin will not send from any neighbour that has it."""
+        for reach in (Reach.NEIGHBOURS, Reach.ANY_NEIGHBOUR):
+            if self.want.lacking and (yield from work(self.want.neighbours)) is not Neighbours.OFF:
+                yield from self._take(reach)
 
     def _take(self, *reaches: Reach) -> Steps[None]:
         """Step by step, so that the driver can turn to other wants in between, or cancel this."""

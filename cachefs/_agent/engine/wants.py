@@ -95,7 +95,7 @@ class Want(ABC):
 
     @property
     def is_gone(self) -> bool:
-        """Whether the origin no longer has what is missing, so that only this machine may."""
+        """Whether the origin no longer has what is missing, so that only the sources may."""
         return False
 
     @property
@@ -136,6 +136,17 @@ class Want(ABC):
     def is_on_this_machine(self) -> bool:
         """Whether `take` can get all that is missing without the network."""
         return False
+
+    def has_formers(self) -> bool:
+        """Whether some of its files have older versions that might do while the daemon is away."""
+        return False
+
+    def fall_back(self) -> bool:
+        """Want the last whole version of each such file. Return False if none has an older one."""
+        return False
+
+    def want_newest(self) -> None:  # noqa: B027 - optional
+        """Undo `fall_back`."""
 
     @abstractmethod
     def ask(self, *, daemon_stays: bool) -> Request | None:

@@ -1,4 +1,4 @@
-"""The one extended attribute, which says whether a path can be read with the link down."""
+"""Extended attributes, which say what can be read with the link down, and in which version."""
 
 import errno
 import time
@@ -12,6 +12,8 @@ from cachefs._agent.reading.view import View
 from cachefs._store.entries import FILE, LINK, Entry, name_of, parent_of
 
 _NAME = b"user.cachefs.offline"
+_VERSION = b"user.cachefs.version"
+"""Only a file that stands for a newer version has this one."""
 _LASTS = 1.0
 """The seconds for which an answer that nobody has read yet is kept."""
 _AHEAD = 256
@@ -27,14 +29,17 @@ class ExtendedAttributes:
         self._found_at, self._last_path = float("-inf"), b""
 
     def names(self, request: Request) -> bytes:
-        is_link = self._inodes.entry(request.node).kind == LINK
-        return _sized(request, b"" if is_link else _NAME + b"\0")
+        entry = self._inodes.entry(request.node)
+        names = [_NAME] * (entry.kind != LINK) + [_VERSION] * self._view.is_older(entry)
+        return _sized(request, b"".join(name + b"\0" for name in names))
 
     def value(self, request: Request) -> bytes:
-        if (name := request.attribute) != _NAME:
+        entry = self._inodes.entry(request.node)
+        if (name := request.attribute) == _VERSION and self._view.is_older(entry):
+            return _sized(request, b"older")
+        if name != _NAME:
             # `ls -l` stops asking for access lists and labels once it hears that there are none.
             raise RefusedError(errno.ENODATA if name.startswith(b"user.") else errno.ENOTSUP)
-        entry = self._inodes.entry(request.node)
         is_recent = time.monotonic() < self._found_at + _LASTS
         if not (is_recent and (value := self._unread.get(entry))):
             value = self._find(entry, ahead=is_recent and self._goes_on_to(entry))

@@ -68,9 +68,12 @@ class Gathering:
         cache: Cache,
         user: str,
         reach: Reach = Reach.NEIGHBOURS,
+        takes_formers: bool = False,
     ) -> None:
         self._neighbourhood, self._cache, self._user = neighbourhood, cache, user
-        self._reach = reach
+        self._reach, self._takes_formers = reach, takes_formers
+        self._former: set[Block] = set()
+        """The blocks of former versions, for which a sound segment may have zeros."""
         self._epoch = cache.catalog.epoch
         membership = neighbourhood.state.membership()
         self._enough = MAX_NEIGHBOURS if membership and membership.rate else ENOUGH_GIVERS
@@ -95,7 +98,11 @@ class Gathering:
         catalog = self._cache.catalog
         with catalog.reading():
             current = catalog.epoch == self._epoch and catalog.has_proofs
-            return [b for b in catalog.blocks(ranges) if b.proof] if current else []
+            formers = catalog.formers.blocks(ranges) if current and self._takes_formers else []
+            self._former.update(formers)
+            ranges -= Ranges.union(block.own for block in formers)
+            found = catalog.blocks(ranges) if current else []
+        return [block for block in sorted(found + formers) if block.proof]
 
     def covered(self, ranges: Ranges) -> Ranges:
         """Those of some addresses that `take` should be able to get."""
@@ -257,6 +264,8 @@ class Gathering:
             return
         self._dropped.add(giver)
         self._convictions += 1
+        if block in self._former:
+            return
         if isinstance(giver, Neighbour):
             log.warning("The neighbour %s gave wrong bytes; it is now avoided.", show(str(giver)))
             longest = max(block.runs, key=lambda run: run.size)

@@ -26,6 +26,8 @@ class NeighbourSource(Source):
         self._state = State(cache.folder)
         self._gathering: Gathering | None = None
         """That of the latest `take`."""
+        self.takes_formers = False
+        """Whether some of what is wanted belongs to versions that have left the catalog."""
 
     @property
     def enabled(self) -> bool:
@@ -64,7 +66,7 @@ class NeighbourSource(Source):
     def _new_gathering(self, reach: Reach) -> "Gathering":
         from cachefs._agent.neighbours.gathering import Gathering
 
-        return Gathering(self._neighbourhood, self._cache, self._user, reach)
+        return Gathering(self._neighbourhood, self._cache, self._user, reach, self.takes_formers)
 
     def _count(self, gathering: "Gathering") -> None:
         """Not at every step of a turn, since replacing the file waits for a busy disk."""

@@ -14,6 +14,7 @@ A `get` goes through these parts, from its `arguments` to a `result`:
     comparison  what the output lacks
     limits      what its disk cannot hold
     old_copies  the source of the lacking bytes that it has in other files
+    lenders     which stored addresses those files have, for a version that borrows
     deletion    what `--delete` removes; `protection` says what it never does
     guards      when a whole `--delete` is refused; `notes` keep that so for the next run
     staging     unfinished files; `writeback` flushes large ones while they arrive

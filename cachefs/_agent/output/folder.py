@@ -8,10 +8,11 @@ bytes. `finish` makes the links and folders.
 
 import errno
 import os
+import re
 import stat
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, filterfalse
 from pathlib import Path
 
 from cachefs._agent.output.arguments import GetArguments
@@ -33,7 +34,7 @@ from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import show
 from cachefs._platform.files import read_at, sync
 from cachefs._platform.owners import is_ours
-from cachefs._store.entries import FILE, Entry, ranges_of
+from cachefs._store.entries import FILE, Entry, join, ranges_of
 
 _NOT_INTACT = "did not arrive intact; run `cachefs doctor`, then get it again"
 
@@ -49,7 +50,7 @@ class Output(Survey):
         self._tree = Tree(root, job, self.in_library, arguments.protect)
         self._staging, self._notes = Staging(root, job), NoteFile(cache, root)
         self._comparison = Comparison(self._tree, self.hashes_of, delete=arguments.delete)
-        self.old_copies = OldCopies(self._tree, self.hashes_of)
+        self.old_copies = OldCopies(self._tree)
         self._limits = Limits(self._staging)
         self._installer = Installer(self._tree, self._staging)
         self._difference = Difference()
@@ -79,9 +80,15 @@ class Output(Survey):
             if staged and staged_name(entry) in staged and not begun.clip(entry.address, entry.end):
                 had += self._staged_blocks(entry)
         self.missing = ranges_of(self._files) - begun - Ranges(had)
-        self.old_copies.find([entry for entry, _ in self.incomplete()], self.top_folders())
+        lacking = [entry for entry, _ in self.incomplete()]
+        self.old_copies.find(self.catalog, lacking, self.top_folders())
         settled = (entry for entry in self.resolution.selected if not entry.unhashed)
         self.have = ranges_of(settled) - self.missing
+
+    def has_been_delivered(self) -> bool:
+        tops = (re.split(rb"[^/]*[*?[]", path)[0].rstrip(b"/") for path in self.paths)
+        root = os.fsencode(self._tree.root)
+        return self._tree.has_anything() and any(os.path.lexists(join(root, top)) for top in tops)
 
     def begin(self) -> None:
         deleting, deletion = self.arguments.delete, Deletion()
@@ -139,6 +146,7 @@ class Output(Survey):
             links=len(links),
             dangling=[os.fsdecode(link) for link in links if self._tree.dangles(link)],
             deleted=sorted(map(os.fsdecode, self._deleted)),
+            older=sorted(map(os.fsdecode, self.older)),
         )
 
     @property
@@ -164,6 +172,19 @@ class Output(Survey):
         for entry in incomplete:
             for path in (entry.path, *(twin.path for twin in self._twins.get(entry.address, ()))):
                 yield f"'{show(path)}' {_NOT_INTACT}."
+
+    def _to_read(self) -> Iterator[Entry]:
+        unread = (entry for entry in self.resolution.entries if entry.unhashed)
+        return filterfalse(self._installer.has_done, chain(self._difference.lacking, unread))
+
+    def _not_going_back(self, path: bytes, former: Entry) -> Entry | None:
+        """A copy that is there stays, unless it is known to be older still."""
+        if not (size := self.old_copies.size(path)):
+            return former
+        formers, copy = self.catalog.formers.of(former.path), (size, self.old_copies.digest(path))
+        later = formers[: formers.index(former) + 1] if former in formers else []
+        known = next((it for it in formers if (it.size, it.detail) == copy), None)
+        return known if known is None or known in later else former
 
     def _unfinished(self) -> Iterator[Entry]:
         return (entry for entry in self._files if not self._installer.has_done(entry))

@@ -1,22 +1,26 @@
 """The files that an output folder has already, as a source. Those of use are *donors*.
 
-A wanted file's donors are the file that has its name, and one that has its content or at least its
-first block. Blocks are compared by hash at multiples of their size, so an append or an edit in
-place keeps all others, and an insertion only those before it.
+A version's donors are the file that has its name, and one that has its content or at least its
+first block. They are looked for for each wanted file, and for the `lenders` that it borrows from.
+A donor's block is recognised by its hash, and is given under the stored addresses of a lender's
+block or else under a wanted block's own.
 """
 
 import os
 import stat
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
+from typing import NamedTuple
 
 from cachefs._agent.engine.wants import Reach
+from cachefs._agent.output.lenders import infer_offsets, lenders_of
 from cachefs._agent.output.problems import UnwritableError
 from cachefs._agent.output.tree import Tree
 from cachefs._agent.sources.source import STEP, LocalSource, Runs
 from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.recipe import NO_RECIPE, Recipe
 from cachefs._base.units import KIB
 from cachefs._platform.files import read_at
 from cachefs._platform.mounts import mount_points
@@ -28,7 +32,9 @@ from cachefs._store.entries import (
     block_hash,
     digest_of,
     hash_block,
+    ranges_of,
 )
+from cachefs._store.replica import Replica
 
 _FREE_LOOKS, _BYTES_PER_LOOK = 1000, 64 * KIB
 """The output may be a whole home folder. Outside what was asked for, only so many names are looked
@@ -37,34 +43,62 @@ _TIME_GRAIN = 2 * 10**9
 """FAT keeps times to two seconds."""
 
 
+class _Piece(NamedTuple):
+    """A run of addresses, and where a donor has its bytes."""
+
+    start: int
+    end: int
+    donor: bytes
+    offset: int
+
+
 class OldCopies(LocalSource):
     """Finds and reads the output's files that hold wanted bytes."""
 
-    def __init__(self, tree: Tree, hashes_of: Callable[[Entry], bytes]) -> None:
-        self._tree, self._hashes_of = tree, hashes_of
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
         self._known: dict[bytes, bytes] = {}
         """The block hashes of each file that has been read."""
-        self._pieces: list[tuple[int, int, bytes, int]] = []
-        """The runs of addresses on offer, in order, each with its donor and its offset there."""
+        self._pieces: list[_Piece] = []
+        """What is on offer, in the order of the addresses. Pieces may overlap."""
         self._held = NOTHING
         self.exact: dict[bytes, Entry] = {}
         """The donors that have just the content of a wanted file, and that file."""
         self.moved: dict[bytes, bytes] = {}
         """Where donors are that have been moved since they were found."""
 
-    def find(self, files: list[Entry], folders: list[bytes]) -> None:
+    def find(self, catalog: Replica, files: list[Entry], folders: list[bytes]) -> None:
         """Look for the donors of some files, and forget all others. All `folders` are searched."""
-        found = self._search(files, folders) if files and self._tree.has_anything() else {}
-        self._pieces, self.exact, self.moved = [], {}, {}
+        self._pieces, self._held, self.exact, self.moved = [], NOTHING, {}, {}
+        if not (files and self._tree.has_anything()):
+            return
+        with catalog.reading():
+            lenders = lenders_of(catalog, files)
+            hashes = {entry: catalog.hashes(entry) for entry in (*files, *lenders)}
+            recipe = catalog.recipes.covering(ranges_of(hashes))
+        found, unlike = self._search(hashes, folders), list[tuple[Entry, bytes]]()
         for entry in files:
-            donors = found.get(entry.address, [])
-            if donors and self._hashes(donors[0]) == self._hashes_of(entry):
-                self.exact[donors[0]] = entry
-            elif self._is_file(entry.path):
-                donors = [entry.path, *donors]
-            self._pieces += (piece for donor in donors for piece in self._blocks(donor, entry))
-        self._pieces.sort()
-        self._held = Ranges.ascending(piece[:2] for piece in self._pieces)
+            if (donor := found.get(entry)) and self._hashes(donor) == hashes[entry]:
+                self.exact[donor] = entry
+            elif donor := entry.path if self.size(entry.path) else donor:
+                unlike.append((entry, donor))
+        blocks = {
+            block_hash(self._hashes(donor), number): (donor, number * BLOCK)
+            for donor in (*found.values(), *(donor for _, donor in unlike))
+            for number in range(len(self._hashes(donor)) // HASH_SIZE)
+        }
+        for entry, donor in unlike:  # It may have been cut short.
+            offset = (entry.blocks - 1) * BLOCK
+            blocks[hash_block(self._read(donor, offset, entry.size - offset))] = donor, offset
+        for versions, stored_by in ((files, NO_RECIPE), (lenders, recipe)):
+            self._offer(p for e in versions for p in _matches(e, hashes[e], blocks, stored_by))
+        gaps, known = recipe.covered - recipe.having(self._held), {e.detail for e in lenders}
+        self._offer(
+            piece
+            for entry, donor in unlike
+            if gaps.clip(entry.address, entry.end) and self.digest(donor) not in known
+            for piece in self._inferred(entry, hashes[entry], donor, recipe, gaps)
+        )
 
     def held(self, among: Ranges, reach: Reach = Reach.MACHINE) -> Ranges:
         return among & self._held
@@ -82,17 +116,24 @@ class OldCopies(LocalSource):
                 runs, size = [], 0
         yield runs
 
-    def _blocks(self, donor: bytes, entry: Entry) -> Iterator[tuple[int, int, bytes, int]]:
-        """The entry's blocks that a donor has, as pieces."""
-        theirs, ours = self._hashes(donor), self._hashes_of(entry)
-        count = len(theirs) // HASH_SIZE
-        offsets = {block_hash(theirs, number): number * BLOCK for number in range(count)}
-        for number, low in enumerate(range(entry.address, entry.end, BLOCK)):
-            wanted, size = block_hash(ours, number), min(BLOCK, entry.end - low)
-            if size < BLOCK and wanted not in offsets:  # The file may have been cut short.
-                offsets[hash_block(self._read(donor, number * BLOCK, size))] = number * BLOCK
-            if wanted in offsets:
-                yield low, low + size, donor, offsets[wanted]
+    def _offer(self, pieces: Iterable[_Piece]) -> None:
+        self._pieces = sorted({*self._pieces, *pieces})
+        self._held = Ranges.ascending(piece[:2] for piece in self._pieces)
+
+    def _inferred(
+        self, entry: Entry, hashes: bytes, donor: bytes, recipe: Recipe, among: Ranges
+    ) -> Iterator[_Piece]:
+        """What a donor that is no known version seems to have, `among` a file's own addresses."""
+
+        def has_block(number: int, offset: int) -> bool:
+            wanted = min(BLOCK, entry.size - number * BLOCK)
+            data = self._read(donor, offset, wanted) if 0 <= offset <= size - wanted else b""
+            return hash_block(data) == block_hash(hashes, number)
+
+        size = self.size(donor)
+        for run, offset in infer_offsets(entry, recipe, size, has_block):
+            for start, end in among.clip(run.address, run.end):
+                yield _Piece(start, end, donor, offset + start - run.address)
 
     def _read(self, donor: bytes, offset: int, size: int) -> bytes:
         """Return some of a donor's bytes, or none if it cannot be read."""
@@ -101,14 +142,16 @@ class OldCopies(LocalSource):
             return read_at(file, size, offset)
         return b""
 
-    def _search(self, files: list[Entry], folders: list[bytes]) -> dict[int, list[bytes]]:
-        donors: dict[int, list[bytes]] = {}
-        unfound = {entry.detail: entry for entry in files}
-        sizes = {entry.size for entry in files}
+    def _search(self, hashes: dict[Entry, bytes], folders: list[bytes]) -> dict[Entry, bytes]:
+        """For each of some versions, a file with its content or else with its first block."""
+        donors: dict[Entry, bytes] = {}
+        unfound: dict[bytes, list[Entry]] = {}
         by_first_block: dict[bytes, list[Entry]] = {}
-        for entry in files:
-            by_first_block.setdefault(block_hash(self._hashes_of(entry), 0), []).append(entry)
-        for path, size in self._candidates(files, sizes, folders):
+        for entry, own in hashes.items():
+            unfound.setdefault(entry.detail, []).append(entry)
+            by_first_block.setdefault(block_hash(own, 0), []).append(entry)
+        sizes = {entry.size for entry in hashes}
+        for path, size in self._candidates(list(hashes), sizes, folders):
             first = (self._known.get(path) or hash_block(self._read(path, 0, BLOCK)))[:HASH_SIZE]
             if first not in by_first_block:
                 continue
@@ -116,10 +159,10 @@ class OldCopies(LocalSource):
                 self._known.setdefault(path, first)
             if first != ZERO_BLOCK:
                 for entry in by_first_block[first]:
-                    donors.setdefault(entry.address, [path])
+                    donors.setdefault(entry, path)
                 by_first_block[first] = []
-            if size in sizes and (copied := unfound.pop(digest_of(self._hashes(path)), None)):
-                donors[copied.address] = [path]
+            if size in sizes:
+                donors.update(dict.fromkeys(unfound.pop(self.digest(path), ()), path))
                 if not unfound:
                     break
         return donors
@@ -158,10 +201,12 @@ class OldCopies(LocalSource):
 
         return (found for found in islice(everything(), looks) if stat.S_ISREG(found[1].st_mode))
 
-    def _is_file(self, path: bytes) -> bool:
+    def size(self, path: bytes) -> int:
+        """The size of a regular file, or 0 for anything else."""
         with suppress(OSError, UnwritableError):
-            return (status := self._tree.status(path)) is not None and stat.S_ISREG(status.st_mode)
-        return False
+            if (status := self._tree.status(path)) and stat.S_ISREG(status.st_mode):
+                return status.st_size
+        return 0
 
     def _hashes(self, donor: bytes) -> bytes:
         if donor not in self._known:
@@ -175,3 +220,14 @@ class OldCopies(LocalSource):
     def digest(self, path: bytes) -> bytes:
         """The digest of a file in the output, as the catalog would have it."""
         return digest_of(self._hashes(path))
+
+
+def _matches(
+    entry: Entry, hashes: bytes, blocks: dict[bytes, tuple[bytes, int]], recipe: Recipe
+) -> Iterator[_Piece]:
+    """A version's blocks that are among the donors' `blocks`, where the recipe stores them."""
+    for number, low in enumerate(range(entry.address, entry.end, BLOCK)):
+        if place := blocks.get(block_hash(hashes, number)):
+            donor, offset = place
+            for run in recipe.within(low, min(low + BLOCK, entry.end)):
+                yield _Piece(run.stored, run.stored + run.size, donor, offset + run.address - low)

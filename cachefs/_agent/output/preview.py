@@ -36,7 +36,7 @@ def preview(agent: Agent, arguments: GetArguments, output: Path) -> GetResult:
         deletion = Deletion()
         if arguments.delete:
             notes = NoteFile(agent.cache.folder, output, dry_run=True)
-            planner = DeletionPlanner(survey, tree, OldCopies(tree, survey.hashes_of), notes)
+            planner = DeletionPlanner(survey, tree, OldCopies(tree), notes)
             try:
                 deletion = planner.plan(difference.in_the_way)
             except WrongOutputError as refusal:

@@ -21,3 +21,5 @@ class GetResult:
     deleted: list[str] = field(default_factory=list)
     planned: list[str] = field(default_factory=list)
     """In a dry run, the files, links and folders that would be written."""
+    older: list[str] = field(default_factory=list)
+    """The files that are in an older version, since the newest needs the link and that is down."""

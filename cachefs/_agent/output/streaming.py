@@ -12,18 +12,32 @@ from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.delivery import Delivery
 from cachefs._base.errors import CachefsError, TryLaterError, UsageError
 from cachefs._base.text import show
+from cachefs._store.cache import Cache
 from cachefs._store.entries import FILE, Entry
 
 _STREAM_TRIES = 3
+
+
+class _Stream(Survey):
+    """Finds the version that goes into a stream, which may be an older one."""
+
+    has_fallen_back = False
+
+    def _to_read(self) -> list[Entry]:
+        return self.resolution.entries if len(self.resolution.entries) == 1 else []
+
+    def fall_back(self, cache: Cache) -> bool:
+        self.has_fallen_back = super().fall_back(cache)
+        return self.has_fallen_back
 
 
 def get_stream(agent: Agent, arguments: GetArguments, out: BinaryIO) -> GetResult:
     """Write the one file that is asked for to `out`. No byte goes out unchecked."""
     for tries_left in reversed(range(_STREAM_TRIES)):
         # A stream holds no link.
-        entry, offline = _one_file(agent, replace(arguments, follow_links=True))
+        entry, in_doubt = _one_file(agent, replace(arguments, follow_links=True))
         # The file may have been edited. Only a site with neighbours goes on without its origin.
-        takes_recent = not offline or agent.report() is not None
+        takes_recent = not in_doubt or agent.report() is not None
         pieces = stream(agent, entry, arguments.hold, takes_recent=takes_recent)
         try:
             out.write(next(pieces, b""))
@@ -39,8 +53,8 @@ def get_stream(agent: Agent, arguments: GetArguments, out: BinaryIO) -> GetResul
 
 
 def _one_file(agent: Agent, arguments: GetArguments) -> tuple[Entry, bool]:
-    """Return it, and whether only the local catalog has answered."""
-    survey = Survey(arguments)
+    """Return it, and whether it may be outdated, for all that its reader has been told."""
+    survey = _Stream(arguments)
     (delivery := Delivery(agent, survey)).run()
     survey.require_any(offline=delivery.offline)
     found = survey.resolution
@@ -55,4 +69,4 @@ def _one_file(agent: Agent, arguments: GetArguments) -> tuple[Entry, bool]:
         raise CachefsError(f"'{show(entry.path)}' is still changing; get it once it has settled.")
     if entry.unhashed:
         raise CachefsError(f"'{show(entry.path)}' is new, and no daemon runs; start one first.")
-    return entry, delivery.offline
+    return entry, delivery.offline and not survey.has_fallen_back

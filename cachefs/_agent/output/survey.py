@@ -1,16 +1,22 @@
 """Learning from the daemon what a `get` stands for, without fetching any of it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+
+from msgspec import structs
 
 from cachefs._agent.output.arguments import GetArguments
 from cachefs._agent.output.links import Resolution, resolve_links
+from cachefs._agent.reading.last_whole import histories, last_whole, older_warning
 from cachefs._agent.requesting.assembly import Assembly
 from cachefs._base.errors import UsageError
+from cachefs._base.progress import log
 from cachefs._base.ranges import EVERYTHING
 from cachefs._base.text import show
 from cachefs._protocol.messages import Remarks
-from cachefs._store.catalog import Catalog
+from cachefs._store.cache import Cache
 from cachefs._store.entries import BLOCK, FOLDER, SKIPPED, Entry, fingerprint, parent_of
+from cachefs._store.replica import Replica
 from cachefs._store.suggestions import Suggester
 
 SUGGESTIONS = 20
@@ -49,12 +55,14 @@ class Survey(Assembly):
     def fingerprint(self) -> bytes:
         return fingerprint(self.resolution.selected)
 
-    def resolve(self, catalog: Catalog, unsettled: Collection[bytes]) -> None:
+    def resolve(self, catalog: Replica, unsettled: Collection[bytes]) -> None:
         self.catalog, self._serial = catalog, catalog.serial
         arguments = self.arguments
         found = resolve_links(
             catalog, arguments.patterns, arguments.entered, follow=arguments.follow_links
         )
+        if self.older:
+            found = replace(found, entries=[self.older.get(e.path, e) for e in found.entries])
         self.resolution, self.paths = found, found.asked
         candidates = found.entries if unsettled else ()
         self.unsettled = {e.path for e in candidates if found.source_of(e.path) in unsettled}
@@ -64,6 +72,32 @@ class Survey(Assembly):
                 if not (hashes := catalog.hashes(entry)):
                     raise catalog.damaged("a file's hashes are missing")
                 self._hashes[entry.address] = hashes
+
+    def has_formers(self, cache: Cache) -> bool:
+        return bool(cache.catalog.formers and histories(cache, map(self._source, self._to_read())))
+
+    def fall_back(self, cache: Cache) -> bool:
+        sources = {entry.path: self._source(entry) for entry in self._to_read()}
+        chosen = last_whole(cache, sources.values())
+        for path, newest in sources.items():
+            if (version := chosen.get(newest, newest)) != newest and (
+                older := self._not_going_back(path, version)
+            ):
+                self.older[path] = structs.replace(older, path=path)
+                log.warning("%s", older_warning(self.older[path]))
+        return bool(chosen)
+
+    def _to_read(self) -> Iterable[Entry]:
+        """The entries whose bytes are yet to be read, and that may be given in an older version."""
+        return ()
+
+    def _not_going_back(self, path: bytes, former: Entry) -> Entry | None:
+        """The version to deliver at a path, if any, given the latest that is whole."""
+        return former
+
+    def _source(self, entry: Entry) -> Entry:
+        """An entry under its path in the library."""
+        return structs.replace(entry, path=self.resolution.source_of(entry.path))
 
     def deliverable(self) -> Iterator[Entry]:
         """The folders, the links, and the files that the origin can vouch for."""

@@ -17,7 +17,7 @@ from cachefs._base.units import MIB, format_size
 from cachefs._coding.rowset import Portion, RowSet
 from cachefs._store.cache import Cache
 from cachefs._store.catalog import Catalog, below
-from cachefs._store.entries import FILE, FOLDER, Entry
+from cachefs._store.entries import FILE, FOLDER, Entry, ranges_of
 
 PATIENCE = 1.0
 """The seconds for which a listing goes on looking after its first batch."""
@@ -140,7 +140,8 @@ def _batches(files: Iterable[_Counted]) -> Iterator[list[_Counted]]:
 
 def _count(cache: Cache, user: str, batch: list[_Counted]) -> None:
     """Count each file of a batch toward its answer."""
-    stored = [Ranges.span(file.address, file.end) for file, _ in batch]
+    recipe = cache.catalog.recipes.covering(ranges_of(file for file, _ in batch))
+    stored = [recipe.stored(Ranges.span(file.address, file.end)) for file, _ in batch]
     wanted = Ranges.union(stored)
     with closing(Sources(cache, user)) as sources:
         own = sources.portions(wanted)
@@ -163,7 +164,8 @@ def _count(cache: Cache, user: str, batch: list[_Counted]) -> None:
 
 def _is_vouched_for(cache: Cache, file: Entry) -> bool:
     """Whether neighbours' bytes of a file can be checked, without which they are not taken."""
-    first = list(cache.catalog.proofs.blocks(Ranges.of([file.address])))
+    tables = cache.catalog.proofs, cache.catalog.formers.proofs
+    first = [block for proofs in tables for block in proofs.blocks(Ranges.of([file.address]))]
     return bool(first and first[0].proof)
 
 

@@ -13,6 +13,7 @@ from cachefs._agent.reading.blocks import Lookup
 from cachefs._agent.reading.caller import await_end
 from cachefs._agent.reading.fetcher import Version
 from cachefs._agent.reading.freshness import Freshness
+from cachefs._agent.reading.last_whole import Choices, older_warning
 from cachefs._agent.reading.session import TIMEOUT_MARGIN, Booking, Quota, Session
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.delivery import Delivery
@@ -52,6 +53,7 @@ class View:
     """The library's names and attributes, as the cache's catalog has them.
 
     Any number of threads may share it. Only `refresh`, `freshen` and `latest` wait for the daemon.
+    While that is away, a file that needs it stands as its last whole version, if it has one.
     """
 
     def __init__(self, session: Session) -> None:
@@ -62,6 +64,8 @@ class View:
         self._unsent: dict[bytes, Future[None]] = {}
         """By path, the lookup that is waiting for room in the quota."""
         self._used = threading.Event()
+        self._choices = Choices(self._cache)
+        self._last_older: Entry | None = None
         self.freshness = Freshness(local=transport.local)
         self._refreshed_at = float("-inf")
         self.away_since: float | None = None
@@ -83,12 +87,13 @@ class View:
     def entry(self, path: bytes) -> Entry | None:
         self._used.set()
         found = self._read(lambda catalog: catalog.entry(path))
-        return found if found and found.kind != SKIPPED else None
+        return self._readable([found])[0] if found and found.kind != SKIPPED else None
 
     def locate(self, path: bytes) -> Item | None:
         """What a path names, through links that stay inside the library."""
         self._used.set()
-        return self._read(lambda catalog: locate(catalog, path))
+        found = self._read(lambda catalog: locate(catalog, path))
+        return found and self.readable([found])[0]
 
     def target(self, path: bytes) -> Entry | None:
         """The file or folder that a path leads to."""
@@ -99,14 +104,30 @@ class View:
     ) -> Contents | None:
         """Like `listing`, but for those who follow links. None unless `path` leads to a folder."""
         self._used.set()
-        return self._read(lambda catalog: contents(catalog, path, after, limit))
+        found = self._read(lambda catalog: contents(catalog, path, after, limit))
+        return found and found._replace(items=self.readable(found.items))
 
     def listing(self, folder: bytes, after: bytes = b"", limit: int | None = None) -> Listing:
         """All of a folder, or a part as in `Catalog.children`."""
         self._used.set()
         found, revision = self._read(lambda it: (it.children(folder, after, limit), _revision(it)))
         last = name_of(found[-1].path) if len(found) == limit else None
-        return Listing([entry for entry in found if entry.kind != SKIPPED], revision, last)
+        return Listing(self._readable([e for e in found if e.kind != SKIPPED]), revision, last)
+
+    def readable(self, items: list[Item]) -> list[Item]:
+        """Return items of the catalog with the versions that a reader would get now."""
+        if self.away_since is None:
+            return items
+        files = [item.target for item in items if item.target]
+        given = dict(zip(files, self._readable(files), strict=True))
+        return [
+            it._replace(entry=given.get(it.entry, it.entry), target=it.target and given[it.target])
+            for it in items
+        ]
+
+    def is_older(self, entry: Entry) -> bool:
+        """Whether a file is an older version, which stands for one that needs the absent daemon."""
+        return self.away_since is not None and self._choices.has_chosen(entry)
 
     def ask(self, query: Callable[[Catalog], T]) -> T:
         """Run any other query, on one revision of the catalog. Changes wait until it ends."""
@@ -133,7 +154,10 @@ class View:
 
         On a long link, "now" is as recent as `freshness` asks for.
         """
-        known, failure = self.entry(path), None
+        self._used.set()
+        known, failure = self._read(lambda catalog: catalog.entry(path)), None
+        if known and self._daemon_is_silent:
+            (known,) = self._readable([known])
         needed = known is not None and known.unhashed
         try:
             if needed:
@@ -146,8 +170,10 @@ class View:
             self.freshness.unanswered()
             failure = error if isinstance(error, CachefsError) else None
 
+        older = self._older(path)
+
         def version(catalog: Catalog) -> Version | None:
-            if (entry := catalog.entry(path)) is None or entry.kind != FILE:
+            if (entry := older or catalog.entry(path)) is None or entry.kind != FILE:
                 return None
             return Version(entry, catalog.hashes(entry), catalog.epoch)
 
@@ -204,6 +230,23 @@ class View:
             time.sleep(_REFRESH_IN_USE)
             if broken_since is None:
                 self._used.wait(_REFRESH_IDLE - _REFRESH_IN_USE)
+
+    def _readable(self, entries: list[Entry]) -> list[Entry]:
+        if self.away_since is not None:
+            try:
+                return self._choices.of(entries)
+            except DamagedDatabaseError:
+                self._cache.discard_catalog()
+        return entries
+
+    def _older(self, path: bytes) -> Entry | None:
+        """The older version that stands for a file now, if any. It is about to be read."""
+        if self.away_since is None or not ((entry := self.entry(path)) and self.is_older(entry)):
+            return None
+        if entry != self._last_older:  # A player opens its film many times.
+            log.warning("%s", older_warning(entry))
+        self._last_older = entry
+        return entry
 
     def _look_up(self, path: bytes) -> Future[None]:
         """Have the daemon look at a path anew, and fetch the catalog's changes, in the background.

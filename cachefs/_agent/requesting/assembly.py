@@ -11,8 +11,10 @@ from cachefs._base.recipe import NO_RECIPE
 from cachefs._base.records import Bytes
 from cachefs._planning.delivery.pace import Pace
 from cachefs._protocol.messages import Accepted
+from cachefs._store.cache import Cache
 from cachefs._store.catalog import Catalog
 from cachefs._store.entries import BLOCK, ZERO_BLOCK, Entry, block_hash, hash_block, ranges_of
+from cachefs._store.replica import Replica
 
 
 class WholeBlock(NamedTuple):
@@ -47,7 +49,9 @@ class Assembly(ABC):
         self.confirmed = False
         """Whether the daemon has answered for exactly these `paths`."""
         self.gone = False
-        """Whether the origin no longer has what is `missing`, so that only the cache may."""
+        """Whether the origin no longer has what is `missing`, so that only the sources may."""
+        self.older: dict[bytes, Entry] = {}
+        """By path, the former versions that `resolve` is to put in the place of the newest."""
         self.on_verified: Callable[[list[WholeBlock]], None] | None = None
         """Is given the blocks that prove right before a reader is, whose program may then end."""
         self._files: list[Entry] = []
@@ -55,7 +59,7 @@ class Assembly(ABC):
         self._hashes: dict[int, bytes] = {}
 
     @abstractmethod
-    def resolve(self, catalog: Catalog, unsettled: Collection[bytes]) -> None:
+    def resolve(self, catalog: Replica, unsettled: Collection[bytes]) -> None:
         """Set `have` and `missing` for the catalog as it is now. Change nothing outside."""
 
     def examine(self) -> None:  # noqa: B027 - optional
@@ -70,6 +74,23 @@ class Assembly(ABC):
 
     def make_way(self) -> None:  # noqa: B027 - optional
         """Its `old_copies` have given what they have, and may now be replaced."""
+
+    def has_been_delivered(self) -> bool:
+        """Whether its `old_copies` are likely to have any of it, as far as its paths tell."""
+        return False
+
+    def has_formers(self, cache: Cache) -> bool:
+        """Whether `fall_back` is worth calling. It asks nobody."""
+        return False
+
+    def fall_back(self, cache: Cache) -> bool:
+        """Choose the `older` versions. Return False if no file has one that is whole."""
+        return False
+
+    @property
+    def is_past(self) -> bool:
+        """Whether it wants former versions, in whose place a sound segment may have zeros."""
+        return self.gone or bool(self.older)
 
     @property
     def needs_daemon(self) -> bool:
@@ -152,12 +173,12 @@ class Assembly(ABC):
         )
 
     def expects(self, address: int, size: int, hash_: bytes) -> bool:
-        """Whether a wanted file has a block at this address, of this size and with this hash."""
+        """Whether a block with this size and hash fits the wanted file at its address, if any."""
         for entry in self._files_at(address, address + 1):
             number, offset = divmod(address - entry.address, BLOCK)
             fits = not offset and size == min(BLOCK, entry.end - address)
             return fits and hash_ == block_hash(self.hashes_of(entry), number)
-        return False
+        return True
 
     def _files_at(self, start: int, end: int) -> Iterator[Entry]:
         index = max(0, bisect_right(self._files, start, key=lambda entry: entry.address) - 1)

@@ -1,7 +1,8 @@
 """An assembly as a want: what to ask the daemon for, and when a request has outlived its use.
 
 An assembly with `old_copies` may hold most of a version that it has not heard of yet. So its first
-request asks for no more than is known to be missing; if that is nothing, it is an enquiry.
+request asks for no more than is known to be missing; if that is nothing, it is an enquiry. Without
+a catalog it can name nothing, so that request is deferred, unless the destination is new too.
 
 Sources give their bytes as soon as the versions are certain: at once for what is asked for by
 address, and else after the daemon's first answer. With neighbours, that first request is
@@ -145,6 +146,7 @@ class Delivery(Want):
         return bool(self._assembly.old_copies) and self._stage is Stage.NEW
 
     def resolve(self) -> None:
+        self._assembly.older = {}
         try:
             self._resolve()
         except DamagedDatabaseError:
@@ -171,11 +173,26 @@ class Delivery(Want):
         known = self._agent.cache.catalog.serial
         return bool(known) and not self._intake.lacking(certain=self.is_certain)
 
+    def has_formers(self) -> bool:
+        return self._assembly.has_formers(self._agent.cache)
+
+    def fall_back(self) -> bool:
+        if found := self._assembly.fall_back(self._agent.cache):
+            self._resolved_at = None
+            self._resolve()
+        return found
+
+    def want_newest(self) -> None:
+        self._assembly.older, self._resolved_at = {}, None
+        self._resolve()
+
     def ask(self, *, daemon_stays: bool) -> Request:
         agent, assembly, intake = self._agent, self._assembly, self._intake
         detached = self.goal is Goal.QUEUED or bool(self._queued)
         have, retry = assembly.have | intake.copied, self._stage is Stage.ASKED
-        if self.may_enquire and daemon_stays and not detached and agent.cache.catalog.serial:
+        enquires = self.may_enquire and daemon_stays and not detached
+        is_blind = enquires and not agent.cache.catalog.serial and assembly.has_been_delivered()
+        if enquires and (is_blind or agent.cache.catalog.serial):
             have = EVERYTHING if assembly.needs_daemon else ~assembly.missing | intake.copied
         if not retry:
             have -= intake.taken
@@ -191,7 +208,7 @@ class Delivery(Want):
             detached=detached,
             retry=retry,
             copies=bool(assembly.old_copies),
-            nearby=self._nearby(have, detached=detached),
+            nearby=EVERYTHING if is_blind else self._nearby(have, detached=detached),
             kept=intake.promise(later=detached) - have,
             rests=[] if detached else intake.neighbours.rests,
         )

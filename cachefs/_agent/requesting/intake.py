@@ -97,6 +97,7 @@ class Intake:
     def take(self, reach: Reach) -> Iterator[None]:
         assembly = self._assembly
         if reach is not Reach.MACHINE:
+            self.neighbours.takes_formers = assembly.is_past
             for runs in self.neighbours.take(assembly.missing, reach):
                 self._absorb(runs)
                 yield
@@ -186,7 +187,7 @@ class Intake:
     def _contradicted(self, runs: Runs, wrong: Ranges) -> set[int]:
         """The segments that differ from the right bytes of blocks that had come out wrong."""
         found: set[int] = set()
-        for address, data in runs if self.disputed else ():
+        for address, data in runs if self.disputed and not self._assembly.is_past else ():
             for start, end in self.disputed.clip(address, address + len(data)) - wrong:
                 right = data[start - address : end - address]
                 found |= contradicted(self._segments, start, right, self._recipe)

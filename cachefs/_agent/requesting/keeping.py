@@ -28,7 +28,9 @@ class Keeping:
         self._cache, self._user, self._assembly = cache, user, assembly
         self._room = 0
         self._said = False
-        self.source = RecentSource(cache.recent, self._is_expected, self._tolerantly)
+        self.source = RecentSource(
+            cache.recent, cache.catalog.recipes, self._is_expected, self._tolerantly
+        )
         self.placed = NOTHING
         """Addresses that the cache's segments hold whole, so that keeping them would be waste."""
 
@@ -39,7 +41,7 @@ class Keeping:
         self._assembly.on_verified = self._keep if self._room else None
 
     def _is_expected(self, hashed: Hashed) -> bool:
-        """Whether a block has the hash that the catalog gives for its place."""
+        """Whether a block has the hash that the catalog gives for its place, if it is wanted."""
         block = hashed.block
         return bool(self._room) and self._assembly.expects(block.address, block.size, hashed.hash)
 

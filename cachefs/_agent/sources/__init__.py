@@ -21,7 +21,8 @@ from cachefs._store.carried import CarriedCopy
 
 def local_sources(cache: Cache, user: str, recent: RecentSource | None = None) -> list[LocalSource]:
     """Everything that a cache folder has now, the quickest first. The segments are always first."""
-    sources = [SegmentSource(cache, user), recent or RecentSource(cache.recent)]
+    recent = recent or RecentSource(cache.recent, cache.catalog.recipes)
+    sources = [SegmentSource(cache, user), recent]
     if outgoing := cache.catalog.outgoing:
         sources.append(OutgoingSource(outgoing))
     if copy := CarriedCopy.of(cache):

@@ -71,7 +71,8 @@ class LocalSource(Source):
         """Some rows of a run, packed. Raises `NotHeldError`."""
         if self.held(run := Ranges.span(start, end)) != run:
             raise NotHeldError
-        data = b"".join(piece for runs in self.take(run) for _, piece in runs)
+        pieces = {address: piece for runs in self.take(run) for address, piece in runs}
+        data = b"".join(pieces[address] for address in sorted(pieces))
         if len(data) < end - start:
             raise NotHeldError
         return rows.pick(start, end, memoryview(data))

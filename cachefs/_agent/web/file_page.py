@@ -64,14 +64,15 @@ class FilePage:
         return reference(self.file.name, is_folder=False)
 
     def _facts(self) -> str:
-        target, where = self.file.item.target, self.file.where
+        target = self.file.item.target
+        mark = page.mark(self.file.where, is_older=self.file.is_older)
         assert target
         facts = f"<span>{format_size(target.size)}</span><time>{page.date(target.mtime_ns)}</time>"
         buttons = link(self._address + "?download", "Download", "button main", download="")
         if self.showing in (Showing.PAGE, Showing.PDF, Showing.PICTURE):
             buttons = link(self._address, "Open", "button") + buttons
         return (
-            f'<div class="about"><p class="facts">{facts}{page.mark(where)}</p>'
+            f'<div class="about"><p class="facts">{facts}{mark}</p>'
             f'<p class="buttons">{buttons}</p></div>'
         )
 

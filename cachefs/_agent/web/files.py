@@ -82,6 +82,8 @@ class Files:
             return None
         size, validators = version.entry.size, Validators.of(version.entry, time.time())
         headers = {"Accept-Ranges": "bytes", **validators.fields, **more}
+        if self._library.view.is_older(version.entry):
+            headers["Cachefs-Version"] = "older"
         if status := failed_precondition(fields, validators.tag, validators.modified):
             return new_response(status, headers, length=0)
         parts = requested_ranges(fields, validators.tag, size) if request.method == "GET" else None

@@ -208,7 +208,8 @@ def _row(row: Row, address: str, beside: str = "", *, is_faint: bool = False) ->
     target = row.item.target
     assert target
     size = "" if row.is_folder else format_size(target.size)
-    facts = f"{page.mark(row.where)}<span>{size}</span><time>{page.date(target.mtime_ns)}</time>"
+    mark = page.mark(row.where, is_older=row.is_older)
+    facts = f"{mark}<span>{size}</span><time>{page.date(target.mtime_ns)}</time>"
     start = '<li class="faint">' if is_faint else "<li>"
     cells = f'{label}<span class="facts">{facts}</span>'
     return f"{start}{link(address, cells, 'row')}{beside}</li>\n"

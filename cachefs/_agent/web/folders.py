@@ -37,6 +37,8 @@ class Row(NamedTuple):
     where: Availability | None = None
     has_index: bool = False
     """Whether it is a folder that has a page of its own."""
+    is_older: bool = False
+    """Whether it is a file's last whole version, since the newest needs the link."""
 
     @property
     def is_folder(self) -> bool:
@@ -111,7 +113,11 @@ class Folders:
         items = self._view.ask(lambda catalog: items_in(catalog, path, names))
         if items is None:
             raise FolderGoneError
-        return [Row(name, item) for name, item in zip(names, items, strict=True) if item]
+        found = {name: item for name, item in zip(names, items, strict=True) if item}
+        return [
+            Row(name, item, is_older=self._view.is_older(item.target or item.entry))
+            for name, item in zip(found, self._view.readable([*found.values()]), strict=True)
+        ]
 
     def marked(self, rows: list[Row]) -> list[Row]:
         """The rows with where each is, and which have a page of their own."""

@@ -106,8 +106,10 @@ def trail(names: list[bytes], is_folder: bool, query: Query) -> str:
     )
 
 
-def mark(where: Availability | None) -> str:
+def mark(where: Availability | None, *, is_older: bool) -> str:
     """Where a file is, or the farthest place of a folder's files."""
+    if is_older:
+        return '<span class="mark partly">An older version</span>'
     if where is None or where.place is Place.UNKNOWN:
         return "<span></span>"
     if where.place is Place.LINK and (where.files_here or where.files_at_site):

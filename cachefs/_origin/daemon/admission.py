@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from cachefs._base.errors import TryLaterError
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.recipe import NO_RECIPE, Recipe
-from cachefs._origin.daemon.repeats import repeats
+from cachefs._origin.daemon.repeats import borrowed, repeats
 from cachefs._origin.library.catalog import LayoutForm, OriginCatalog
 from cachefs._origin.library.faults import Fault, Faults, describe_faults, fault_over
 from cachefs._planning.delivery.waiter import Waiter
@@ -114,7 +114,9 @@ def _admit_get(
 
     wanted = (ranges_of(ready) | (ranges_of(named) & want)) - have
     if request.copies and wanted:
-        wanted -= repeats(catalog, ready, have, request.serial if trusted else 0)
+        since = request.serial if trusted else 0
+        wanted -= repeats(catalog, ready, have, since)
+        wanted -= borrowed(catalog, ready, have, since) if request.borrows and have else NOTHING
     may_delete = b"" in paths or any(entry.kind == FOLDER for entry in entries)
     unmounted = catalog.looks_unmounted(entries) if may_delete else None
     remarks = Remarks(sorted(faults), describe_faults(faults), unmounted)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from cachefs._base.ranges import Ranges
 from cachefs._origin.library.catalog import OriginCatalog
-from cachefs._store.entries import BLOCK, HASH_SIZE, ZERO_BLOCK, Entry, block_hash
+from cachefs._store.entries import BLOCK, HASH_SIZE, ZERO_BLOCK, Entry, block_hash, ranges_of
 
 
 def repeats(catalog: OriginCatalog, files: list[Entry], have: Ranges, since: int) -> Ranges:
@@ -35,6 +35,15 @@ def repeats(catalog: OriginCatalog, files: list[Entry], have: Ranges, since: int
             runs += _known_blocks(catalog, entry, former.get(entry.path, []))
         seen.add((entry.size, entry.detail))
     return Ranges(runs)
+
+
+def borrowed(catalog: OriginCatalog, files: list[Entry], have: Ranges, since: int) -> Ranges:
+    """The addresses of new `files` that are borrowed from what an agent has, as for `repeats`."""
+    new = {entry.path for entry in files}.intersection(catalog.touched_since(since))
+    recipe = catalog.recipes.covering(own := ranges_of(e for e in files if e.path in new) - have)
+    stored = recipe.stored(own & recipe.covered)
+    lent = catalog.recipes.borrowing(stored).stored(have) & stored
+    return recipe.having(lent) & own
 
 
 def _known_blocks(

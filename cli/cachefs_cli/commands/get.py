@@ -112,6 +112,7 @@ def get(
 def _summary(result: "GetResult", deleted: str) -> str:
     parts = [f"{plural(result.files, 'file')}, {format_size(result.bytes)}"]
     parts += [f"{result.already_there:,} already there"] if result.already_there else []
+    parts += [f"{len(result.older):,} in an older version"] if result.older else []
     parts += [plural(result.links, "link")] if result.links else []
     parts += [f"{len(result.deleted):,} {deleted}"] if result.deleted else []
     return "; ".join(parts)

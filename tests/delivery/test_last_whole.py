@@ -1,0 +1,102 @@
+"""With the daemon away, a file that has changed is read in the last version that is whole."""
+
+import os
+import shutil
+
+import fsspec
+import pytest
+
+import cachefs
+from cachefs._origin.home import Home
+from support.faults import KB
+from support.mounts import Mounts, needs_fuse
+from support.outputs import files_in, get
+from support.web import Web
+
+SIZES = {"pinned/notes": 600 * KB, "pinned/same": KB, "pinned/tiny": 10}
+
+
+def edit(fleet, seed, size=700 * KB):
+    return (fleet.write({"pinned/notes": size}, seed) / "pinned/notes").read_bytes()
+
+
+@pytest.fixture
+def placed(fleet):
+    """What the library had at the placement."""
+    fleet.write(SIZES)
+    fleet.init(1, "2MB")
+    fleet.configure("placement", 'pin = ["/pinned/"]')
+    fleet.configure("daemon", 'settle = "1ms"')
+    cachefs.place(fleet.home)
+    return files_in(fleet.library)
+
+
+def hear(fleet, path="pinned", output="ahead"):
+    """Have the cache learn of the edits, by a `get` into another folder."""
+    cachefs.get(fleet.cache(1), path, fleet.output(output), wait=False)
+    cachefs.serve(fleet.home, once=True)
+    cachefs.get(fleet.cache(1), path, fleet.output(output), timeout=30)
+
+
+@pytest.mark.parametrize("heard", ["pinned", "pinned/same"], ids=["hashed", "never read"])
+def test_get_gives_the_older_version_and_says_so_until_the_newest_is_placed(fleet, placed, heard):
+    edit(fleet, 1)
+    Home(fleet.home).scanner().refresh([b""])
+    hear(fleet, heard)
+    getting = fleet.get(1, "pinned", "--json", "--timeout", "5s")
+    assert getting.json()["older"] == ["pinned/notes"] and files_in(fleet.output(1)) == placed
+    assert "'pinned/notes' has changed at the origin" in getting.err
+    streaming = fleet.agent(1, "get", "pinned/notes", "--output", "-", "--timeout", "5s")
+    assert streaming.out_bytes == placed["pinned/notes"] and "older version" in streaming.err
+
+    cachefs.place(fleet.home)
+    assert get(fleet, "pinned").older == []
+    fleet.check(1, "pinned")
+
+
+def test_a_mirror_never_goes_back_and_a_new_file_holds_up_no_other(fleet, placed):
+    second = edit(fleet, 1)
+    hear(fleet, output=1)
+    edit(fleet, 2)
+    hear(fleet)
+    result = get(fleet, "pinned")
+    assert (result.older, result.files) == (["pinned/notes"], 0)
+    assert (fleet.output(1) / "pinned/notes").read_bytes() == second
+
+    (fleet.output(1) / "pinned/notes").write_bytes(b"It may be from a newer catalog.")
+    with pytest.raises(cachefs.TryLaterError):
+        get(fleet, "pinned", timeout=0.2)
+    assert (fleet.output(1) / "pinned/notes").read_bytes().startswith(b"It may be")
+
+    shutil.rmtree(fleet.output(1))
+    fleet.write({"pinned/new": KB})
+    hear(fleet)
+    with pytest.raises(cachefs.TryLaterError):
+        get(fleet, "pinned", timeout=0.2)
+    assert files_in(fleet.output(1)) == placed
+
+
+@needs_fuse
+def test_the_mount_the_web_and_fsspec_give_it_while_the_daemon_is_away(fleet, placed):
+    old, new = placed["pinned/notes"], edit(fleet, 1)
+    hear(fleet)
+    files = fsspec.filesystem("cachefs", cache_dir=fleet.cache(1), timeout=30)
+    assert files.cat_file("pinned/notes") == old
+    marked = {it["name"]: it["size"] for it in files.ls("pinned") if it.get("older")}
+    assert marked == {"pinned/notes": len(old)}
+
+    response = (web := Web(fleet)).get("/pinned/notes")
+    assert (response.body, response.headers["Cachefs-Version"]) == (old, "older")
+    assert web.get("/pinned/", Accept="text/html").body.count(b"An older version") == 1
+    with Mounts(fleet) as mounts:
+        notes = mounts.mount(1).folder / "pinned/notes"
+        with notes.open("rb") as opened:
+            assert notes.stat().st_size == len(old)
+            assert os.getxattr(notes, "user.cachefs.version") == b"older"
+            assert "user.cachefs.version" not in os.listxattr(notes.with_name("same"))
+            fleet.serve()
+            assert notes.read_bytes() == new and "user.cachefs.version" not in os.listxattr(notes)
+            assert opened.read() == old
+    response = web.get("/pinned/notes")
+    assert (response.body, response.headers["Cachefs-Version"]) == (new, None)
+    assert files.cat_file("pinned/notes") == new and "older" not in files.info("pinned/notes")

@@ -1,0 +1,95 @@
+"""Old copies and recent blocks lend their bytes to the versions that borrow from them."""
+
+import shutil
+
+import pytest
+
+import cachefs
+from support.faults import KB, MB
+from support.fleet import write_files
+from support.outputs import get, mirrored, spooled
+
+EDIT = 12 * KB
+"""More than the new bytes of a small edit, and far less than a block."""
+
+
+def splice(path, offset, cut=0, to=None):
+    """Put ten bytes in the place of `cut` others, in the file itself or in a new one."""
+    data = path.read_bytes()
+    (to or path).write_bytes(data[:offset] + b"ten bytes." + data[offset + cut :])
+
+
+def sent_by_a_running_daemon(fleet, action):
+    before = fleet.status()["overall"]["sent"]
+    daemon = fleet.serve()
+    action()
+    daemon.stop()
+    return fleet.status()["overall"]["sent"] - before
+
+
+@pytest.mark.parametrize("course", ["queued", "by day", "three nights behind"])
+def test_a_mirror_is_sent_only_the_new_bytes(fleet, course):
+    sizes = dict.fromkeys(("d/log", "d/db", "d/table", "d/v1.zip", "d/model"), MB)
+    mirrored(fleet, sizes | {f"d/1.0/{number}": 100 * KB for number in range(3)})
+    folder, nights = fleet.library / "d", 3 if "nights" in course else 1
+    for night in range(nights):
+        splice(folder / "log", 2 * MB)
+        splice(folder / "db", 300 * KB * night + 5, cut=10)
+        splice(folder / "table", 300 * KB * night + 5)
+        if not night:
+            splice(folder / "v1.zip", 1000, to=folder / "v2.zip")
+            (folder / "v1.zip").unlink()
+            splice(folder / "model", 1000, to=folder / "model copy")
+            for page in (folder / "1.0").rename(folder / "2.0").iterdir():
+                splice(page, 50 * KB)
+        if nights > 1:
+            cachefs.place(fleet.home)
+    if course == "queued":
+        sent = spooled(fleet, "d", delete=True)[1]
+    else:
+        sent = sent_by_a_running_daemon(fleet, lambda: get(fleet, "d", delete=True))
+    fleet.check(1, "d")
+    assert 0 < sent < (3 * nights + 5) * EDIT
+
+
+def test_copies_outside_what_is_asked_for_lend_too_and_a_wrong_one_costs_only_bytes(fleet):
+    mirrored(fleet, {"1.0/page": 100 * KB, "1.0/spoilt": 100 * KB, "model": MB, "a": 1, "b": 1})
+    for page in (fleet.library / "1.0").rename(fleet.library / "2.0").iterdir():
+        splice(page, 50 * KB)
+    splice(fleet.library / "model", 1000, to=fleet.library / "2.0/model")
+    cachefs.place(fleet.home)
+    # It has the size of the version that it seems to be.
+    write_files(fleet.output(1), {"2.0/spoilt": 100 * KB}, seed=1)
+    (fleet.output(1) / "1.0/spoilt").unlink()
+    sent = sent_by_a_running_daemon(fleet, lambda: get(fleet, "2.0"))
+    fleet.check(1, "2.0")
+    assert 100 * KB < sent < 100 * KB + 3 * EDIT
+
+
+def test_a_cache_that_never_knew_the_old_version_finds_its_runs(fleet):
+    mirrored(fleet, {"d/log": MB, "d/table": 2 * MB})
+    splice(fleet.library / "d/log", MB)
+    splice(fleet.library / "d/table", MB)
+    cachefs.place(fleet.home)
+    (fleet.cache(1) / "catalog.db").unlink()
+    sent = sent_by_a_running_daemon(fleet, lambda: get(fleet, "d"))
+    fleet.check(1, "d")
+    assert 0 < sent < 2 * EDIT
+
+
+def test_recent_blocks_lend_to_each_later_version(fleet):
+    fleet.write({"table": MB})
+    fleet.init(1, "4MB", "--keep-recent", "99%")
+    fleet.configure("daemon", 'settle = "1ms"')
+    cachefs.place(fleet.home)
+
+    def read_a_new_version(offset):
+        splice(fleet.library / "table", offset)
+        shutil.rmtree(fleet.output(1))
+        get(fleet, "table")
+        fleet.check(1, "table")
+
+    spooled(fleet, "table")
+    # The bytes of the first edit are then only in a block of a version that itself borrows.
+    sent = sent_by_a_running_daemon(fleet, lambda: [*map(read_a_new_version, (5, 600 * KB))])
+    assert 0 < sent < 2 * EDIT
