@@ -10,6 +10,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from cachefs._base.ranges import Ranges
+from cachefs._base.records import Bytes, unwrap
 from cachefs._coding.array import Rows, cached_rows, missing_rows
 from cachefs._coding.messages import Demand, messages_of
 from cachefs._coding.rowset import RowSet
@@ -70,6 +71,13 @@ class Compressed(Struct, frozen=True, tag=6, array_like=True):
     """Other parts with their sizes, whose payloads lie end to end in one zstd frame."""
 
     parts: tuple[tuple[Part, Annotated[int, Meta(ge=0)]], ...]
+
+
+def whole_in(blob: Bytes) -> Ranges:
+    """The addresses that anybody can decode from a blob, whatever its cache holds."""
+    header = unwrap(blob, BLOB_TAG, list[tuple[Part | Compressed, int]], "A blob")[0]
+    nested = (it.parts if isinstance(it, Compressed) else [(it, 0)] for it, _ in header)
+    return Ranges.union(it.ranges for parts in nested for it, _ in parts if isinstance(it, Whole))
 
 
 def addresses_of(part: Part) -> Ranges:

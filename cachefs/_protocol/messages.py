@@ -20,6 +20,7 @@ from cachefs._coding.rowset import Portion
 from cachefs._planning.delivery.pace import Pace
 from cachefs._protocol.holder import Holder
 from cachefs._protocol.neighbours import NOT_A_MEMBER, Listed, Membership, Report
+from cachefs._protocol.relays import Collecting, Parcel
 
 MAX_REQUEST_SIZE = 8 * MIB
 """The most bytes in an encoded request. A transport need read no more."""
@@ -120,6 +121,12 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """It asks for nothing but its next `Membership`, which comes without the catalog's changes."""
     zstd: bool = False
     """The agent takes blobs with compressed parts, and changes that are in columns or shared."""
+    collects: Collecting | None = None
+    """Its blobs may go to a relay of its site, even if it is `direct`. It takes `Relayed`."""
+    relays: bool = False
+    """It asks for nothing but to be sent the blobs of its site, to hand them on."""
+    leaves: bool = False
+    """Its user's relay is about to end. The answer comes once nobody needs that any more."""
 
 
 class LayoutChanges(Struct, frozen=True, array_like=True):
@@ -184,6 +191,8 @@ class Remarks(Struct, frozen=True, array_like=True):
     neighbours: News | None = None
     paced: bool = False
     """The daemon follows the request's pace, and takes revisions. The first release does not."""
+    steps: list[Parcel] = []
+    """Where relays have `Changes` that come, in this order, before those of the notice itself."""
 
 
 class Accepted(Struct, frozen=True, tag=1, array_like=True):
@@ -205,6 +214,10 @@ class Accepted(Struct, frozen=True, tag=1, array_like=True):
     @property
     def paced(self) -> bool:
         return self.remarks is not None and self.remarks.paced
+
+    @property
+    def steps(self) -> list[Parcel]:
+        return self.remarks.steps if self.remarks else []
 
     def with_remarks(self, **changes: object) -> "Accepted":
         remarks = replace(self.remarks or Remarks(), **changes)
@@ -251,7 +264,18 @@ class Waiting(Struct, frozen=True, tag=5, array_like=True):
     reason: str
 
 
-Notice = Accepted | Sent | Done | Refused | Waiting
+class Relayed(Struct, frozen=True, tag=6, array_like=True):
+    """A blob with bytes for this request is at a relay, or on its way there.
+
+    The agent collects it over the local network, so the transport has no part in that.
+    """
+
+    parcel: Parcel
+    ranges: Ranges
+    """The addresses that this request gets from the blob."""
+
+
+Notice = Accepted | Sent | Done | Refused | Waiting | Relayed
 """Whatever the daemon says about a request. A transport delivers them all, in order."""
 
 

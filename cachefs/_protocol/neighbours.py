@@ -45,6 +45,8 @@ class Membership(Struct, frozen=True):
     """An agent that is reached more slowly is no neighbour."""
     link_rate: float | None = None
     """The rate of the link to the origin, which a slow neighbour must beat."""
+    relays: bool = False
+    """Whether the daemon sends blobs by way of relays. Version 0.2 does not."""
 
 
 class Serving(Struct, frozen=True, array_like=True):

@@ -147,6 +147,12 @@ class Cache:
             return wanted.room
         return present.room
 
+    def pools_the_library(self, user: str) -> bool:
+        """Whether the shares of a user's cohort add up to the whole library."""
+        outline = self.catalog.index.outline()
+        cohort = outline.seat(user)[0]
+        return cohort.budget * len(cohort.members) >= outline.library_bytes
+
     def _has_old_segments(self, user: str) -> bool:
         index = self.catalog.index
         with suppress(FileNotFoundError), os.scandir(self.segment_folder) as files:

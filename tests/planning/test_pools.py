@@ -273,7 +273,8 @@ def test_a_library_that_outgrows_the_budgets_loses_copies_before_it_loses_cover(
 
 
 def test_what_some_users_hold_between_them_counts_their_rows_and_their_segments():
-    fleet, chance = placed([300_001] * 9, ["1/4"] * 5 + ["10%"] * 2), random.Random(2)
+    fleet = placed([300_001] * 9, ["1/4"] * 5 + ["10%"] * 2, keep_recent=Fraction(0))
+    chance = random.Random(2)
     ids = [segment.id for cohort in fleet.layout.cohorts for segment in cohort.segments]
     for _ in range(10):
         fleet.lost = {user: Ranges.of(chance.sample(ids, 3)) for user in range(7)}
@@ -335,3 +336,20 @@ def test_any_run_of_nights_keeps_budgets_and_patterns_and_still_decodes(run):
             assert fleet.missing(user, fleet.never_cache) == fleet.never_cache.size
             assert pinned.size > cohort.budget or not fleet.missing(user, pinned)
     fleet.deliver(dict.fromkeys(fleet.budgets, fleet.inventory.live.front(40 * KIB)))
+
+
+@pytest.mark.parametrize(
+    ("users", "copies", "has_room"), [(3, 1, False), (5, 1, True), (12, 4, False), (15, 4, True)]
+)
+def test_room_for_recent_blocks_never_costs_a_site_a_whole_copy(users, copies, has_room):
+    fleet = placed([300_001] * 9, ["1/3"] * users)
+    assert fleet.copies().min() >= copies
+    assert fleet.layout.seat("0")[0].recent == has_room * (900_003 // 16)
+
+
+def test_caches_that_were_filled_without_room_are_not_refilled_for_it():
+    fleet = placed([300_001] * 9, ["1/3"] * 5, keep_recent=Fraction(0))
+    before = fleet.layout.cohorts
+    fleet.policy = replace(fleet.policy, keep_recent=None)
+    fleet.place()
+    assert fleet.layout.cohorts == before

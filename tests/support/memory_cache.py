@@ -236,6 +236,9 @@ class MemoryCache:
     def recent_room(self, _user):
         return self.room
 
+    def pools_the_library(self, _user):
+        return False
+
     def discard_catalog(self):
         self.catalog.serial, self.catalog.is_damaged = 0, False
 

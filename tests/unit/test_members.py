@@ -1,13 +1,11 @@
 """Certificates from the daemon, and a server on loopback that goes by them."""
 
-import asyncio
 import os
 import socket
 import ssl
 import time
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from ipaddress import IPv4Interface
 
 import pytest
 from cryptography import x509
@@ -17,7 +15,7 @@ from cachefs._agent.caching.joining import join
 from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours import server, wire
 from cachefs._agent.neighbours.client import Neighbour, RejectedError
-from cachefs._agent.neighbours.state import Announced, State
+from cachefs._agent.neighbours.state import Announced
 from cachefs._base.errors import FormatError, UsageError
 from cachefs._base.ranges import Ranges
 from cachefs._base.records import unwrap, wrap
@@ -26,63 +24,14 @@ from cachefs._origin.admin import create_home, invite_user, remove_user
 from cachefs._origin.config import User
 from cachefs._origin.daemon.authority import Member
 from cachefs._origin.daemon.members import Members
-from cachefs._origin.daemon.session import Session
-from cachefs._platform.networks import Link
 from cachefs._protocol.credentials import Credentials
-from cachefs._protocol.messages import Request, new_name
-from cachefs._protocol.neighbours import NOT_A_MEMBER
-from cachefs_plugins.transports._https.roster import Roster
 from cachefs_plugins.transports._https.transport import HttpsTransport
-from cachefs_plugins.transports._https.wire import Joining
-
-LONG = "é" * 60
-
-
-class Origin:
-    """A home, and a cache folder for each of its users."""
-
-    def __init__(self, folder):
-        (folder / "library").mkdir(parents=True)
-        self.folder, users = folder, ["ana", "bo", LONG]
-        options = {"transport": "http", "neighbours": True}
-        self.home = create_home(folder / "home", folder / "library", users, "1/3", **options)
-        self.configure(neighbour_min_rate=0.0)
-        self.members = Members(self.home)
-        for user in users:
-            self.join(user)
-
-    def configure(self, **settings):
-        self.home.config = replace(self.home.config, **settings)
-
-    def join(self, user):
-        roster = Roster(self.home.site.secrets)
-        joining = Joining(roster.invite(user, 60, time.time()), new_name().encode())
-        roster.redeem(joining, None, time.time())
-        (self.folder / user).mkdir(exist_ok=True)
-
-    def state(self, user):
-        return State(self.folder / user)
-
-    def session(self, user):
-        membership = self.state(user).membership()
-        stamp = membership.stamp if membership else NOT_A_MEMBER
-        return Session(user, Request(id=new_name(), membership=stamp, proofs=True), 0)
-
-    def ask(self, user):
-        news = asyncio.run(self.members.news_for(self.session(user), []))
-        if news and news.membership:
-            self.state(user).set_membership(news.membership)
-        return self.state(user).membership()
+from support.members import LONG, Origin, on_loopback
 
 
 @pytest.fixture
 def origin(tmp_path, monkeypatch):
-    monkeypatch.setattr(server, "links", lambda: [Link("lo", 1, IPv4Interface("127.0.0.1/24"))])
-    bind = server.socket.create_server
-    monkeypatch.setattr(
-        server.socket, "create_server", lambda _, **it: bind(("127.0.0.1", 0), **it)
-    )
-    return Origin(tmp_path / "first")
+    return on_loopback(tmp_path, monkeypatch)
 
 
 def greet(asker, state, giver, folder):

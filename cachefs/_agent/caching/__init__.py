@@ -6,6 +6,7 @@ copying       readies a carried copy as a source; `matching` finds the files in 
 run           stays up, and takes each placement
 standing      wants that keep a request open in the background:
 overhearing   keeps what the daemon broadcasts
+relaying      takes blobs over the link for the whole site
 membership    takes the list of revoked users as soon as it changes, also during a fill
 joining       enrolling, now or at the first boot, and following the origin to a new address
 mending       fetches the segments that have been lost

@@ -13,6 +13,7 @@ from typing import NoReturn
 from cachefs._agent.caching.fill import Fill
 from cachefs._agent.caching.membership import following_membership
 from cachefs._agent.caching.overhearing import Overhearing
+from cachefs._agent.caching.relaying import Relaying, site_hold
 from cachefs._agent.caching.stand_ins import examine_if_due
 from cachefs._agent.caching.upkeep import require_room
 from cachefs._agent.engine.wants import Goal, Next, Want
@@ -60,9 +61,10 @@ def run(
             closing(Service(cache.folder, agent.user)) as service,
         ):
             agent.serving = lambda: service.serving
-            with following_membership(agent), Overhearing(agent).running():
+            relaying = Relaying(agent, service)
+            with following_membership(agent), Overhearing(agent).running(), relaying.running():
                 on_ready()
-                _keep_full(agent, service, on_state)
+                _keep_full(agent, service, relaying, on_state)
         _await_cache(cache, on_state)
         log.info("The cache in %s has been replaced; going on with it.", show(cache.folder))
 
@@ -82,7 +84,9 @@ def _await_cache(cache: Cache, on_state: Callable[[str], None]) -> None:
         time.sleep(1)
 
 
-def _keep_full(agent: Agent, service: Service, on_state: Callable[[str], None]) -> NoReturn:
+def _keep_full(
+    agent: Agent, service: Service, relaying: Relaying, on_state: Callable[[str], None]
+) -> NoReturn:
     """Outlasts every failure that may pass. Raises `_CacheReplacedError`."""
     cache, original = agent.cache, agent.cache.folder.stat()
 
@@ -98,7 +102,7 @@ def _keep_full(agent: Agent, service: Service, on_state: Callable[[str], None]) 
         require_same_cache()
         try:
             with agent.reporting(require_same_cache), suppress(RequestLostError):
-                _take_placement(agent, service, on_state)
+                _take_placement(agent, service, relaying, on_state)
                 pause, said = 1.0, ""
         except (UsageError, NewerFormatError):
             require_same_cache()  # The daemon refuses an identity that has been replaced.
@@ -117,17 +121,21 @@ def _keep_full(agent: Agent, service: Service, on_state: Callable[[str], None]) 
             pause = min(2 * pause, _PAUSE_WHILE_CUT_OFF if cut_off else _LONGEST_PAUSE)
 
 
-def _take_placement(agent: Agent, service: Service, on_state: Callable[[str], None]) -> None:
+def _take_placement(
+    agent: Agent, service: Service, relaying: Relaying, on_state: Callable[[str], None]
+) -> None:
     on_state("Waiting for the next placement")
     examine_if_due(agent)
     watch = _Watch(agent, service)
     while not watch.is_answered:
         agent.run(watch)
     on_state("Filling the cache")
+    relaying.await_start()
     fill = Fill(agent)
     with agent.cache.fill_lock(wait=False):
         require_room(agent)
-        fill.run(direct=False, hold=_LOCAL_FILL_HOLD if agent.transport.local else _FILL_HOLD)
+        hold = _LOCAL_FILL_HOLD if agent.transport.local else _FILL_HOLD
+        fill.run(direct=False, hold=site_hold(agent) or hold)
     if fill.written:
         log.info("Placed %s.", format_size(fill.written))
         agent.cache.spare.recovered()

@@ -8,6 +8,7 @@ from pathlib import Path
 from cachefs._agent.caching.fill import NO_SEGMENT, Fill
 from cachefs._agent.caching.membership import following_membership
 from cachefs._agent.caching.mending import MEND_TIMEOUT, lost_segments, mend
+from cachefs._agent.caching.relaying import relaying_meanwhile, site_hold
 from cachefs._agent.caching.stand_ins import remove_stand_ins
 from cachefs._agent.reading.blocks import Lookup
 from cachefs._agent.requesting.agent import Agent
@@ -28,10 +29,10 @@ _NO_DAEMON = "no daemon is running; start one, or run `cachefs place`."
 
 
 def sync(agent: Agent, *, urgent: bool = False, progress: Progress = SILENT) -> int:
-    """Pull this user's placement by unicast. Return the bytes written."""
+    """Pull this user's placement, with any neighbours that do too. Return the bytes written."""
     fill = Fill(agent, progress)
-    with following_membership(agent), agent.cache.fill_lock():
-        _fill_soundly(agent, fill, urgent=urgent)
+    with following_membership(agent), relaying_meanwhile(agent), agent.cache.fill_lock():
+        _fill_soundly(agent, fill, urgent=urgent, hold=site_hold(agent))
     return fill.written
 
 
@@ -66,9 +67,9 @@ def sync_from(
     return fill.written, fill.copied
 
 
-def _fill_soundly(agent: Agent, fill: Fill, *, urgent: bool) -> None:
+def _fill_soundly(agent: Agent, fill: Fill, *, urgent: bool, hold: float = 0.0) -> None:
     """Fill, and again if the new catalog shows that zeros stand in for a returned file."""
-    fill.run(direct=True, urgent=urgent)
+    fill.run(direct=True, urgent=urgent, hold=hold)
     if remove_stand_ins(agent, agent.cache.catalog.doubted):
         fill.run(direct=True, urgent=urgent)
 

@@ -18,6 +18,7 @@ from cachefs._protocol.messages import (
     Done,
     Notice,
     Refused,
+    Relayed,
     Request,
     Sent,
     Waiting,
@@ -50,7 +51,7 @@ class Exchange:
         self._count = 0
         """The notices that have been given out. The next poll confirms them."""
         self._unread = deque[Notice]()
-        self._latest: Accepted | Sent | None = None
+        self._latest: Accepted | Sent | Relayed | None = None
         """The last notice that was a sign of progress."""
         self._in_hand = False
         """Whether the want may still be busy with that."""
@@ -73,7 +74,9 @@ class Exchange:
             yield from self._send(request, listen=listen)
         yield from self._resend(listen=listen)
 
-    def next_notice(self, most: float = _LONG_POLL) -> Steps[Accepted | Sent | Done | None]:
+    def next_notice(
+        self, most: float = _LONG_POLL
+    ) -> Steps[Accepted | Sent | Relayed | Done | None]:
         """Confirm the notice before. None if nothing has come in at most so many seconds.
 
         Raises `RequestLostError`, and whatever a refusal stands for.

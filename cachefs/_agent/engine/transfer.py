@@ -15,9 +15,11 @@ from cachefs._agent.engine.patience import Timeout
 from cachefs._agent.engine.wants import Asked, Goal, Host, Neighbours, Next, Reach, Want
 from cachefs._base.errors import CachefsError, TryLaterError
 from cachefs._base.progress import log
+from cachefs._base.records import Bytes
 from cachefs._base.text import plural
 from cachefs._base.units import format_duration
-from cachefs._protocol.messages import Accepted, Changes, Done, Sent
+from cachefs._protocol.messages import Accepted, Changes, Done, Relayed, Sent, decode_changes
+from cachefs._protocol.relays import Parcel
 from cachefs._store.database import DamagedDatabaseError
 from cachefs.transport import BlobLostError, RequestLostError, UnreachableError
 
@@ -72,6 +74,7 @@ class Transfer:
         self._timeout = Timeout(host.timeout)
         self._open: list[Exchange] = []
         self._uncollected = list(want.queued)
+        self._failed_relays: set[str] = set()
         self._steps = self._run()
 
     @property
@@ -130,7 +133,7 @@ class Transfer:
     def _until_met(self) -> Steps[None]:
         want, fruitless, cause = self.want, 0, ""
         while fruitless < _GIVE_UP_AFTER:
-            cause = ""
+            cause, failed = "", len(self._failed_relays)
             try:
                 yield from self._attempt()
             except RequestLostError as error:
@@ -143,7 +146,8 @@ class Transfer:
             yield from self._close_requests()
             self._enter(State.CHOOSING)
             gained = (yield from work(want.has_gained)) or self._uncollected
-            fruitless = 0 if gained else fruitless + 1
+            has_next_relay = len(self._failed_relays) > failed
+            fruitless = 0 if gained or has_next_relay else fruitless + 1
             if fruitless >= _PLAIN_AFTER and not cause:
                 yield from work(want.distrust_cache)
         if cause:
@@ -294,7 +298,7 @@ class Transfer:
                 break
             if isinstance(notice, Accepted):
                 verdict = yield from self._accept(exchange.asked, notice)
-            elif isinstance(notice, Sent):
+            elif isinstance(notice, Sent | Relayed):
                 verdict = yield from self._receive(exchange, notice)
             elif may_do_without and (yield from self._can_finish_alone()):
                 yield from self._finish_alone()
@@ -318,8 +322,8 @@ class Transfer:
 
     def _accept(self, asked: Asked, notice: Accepted) -> Steps[Next]:
         self._enter(State.CATCHING_UP)
-        if notice.changes:
-            yield from self._catch_up(notice.changes)
+        for changes in filter(None, [*notice.steps, notice.changes]):
+            yield from self._catch_up((yield from self._changes(changes)))
         verdict = yield from work(self.want.accept, asked, notice)
         self._enter(State.RECEIVING)
         if verdict is Next.LEAVE or (verdict is Next.LEAVE_IF_UP and (yield Ping())):
@@ -335,17 +339,48 @@ class Transfer:
                     notice = yield from exchange.next_notice()
                 yield from exchange.close()
                 self._open.remove(exchange)
-                if not isinstance(notice, Accepted) or notice.changes is None:
+                if not (isinstance(notice, Accepted) and (notice.changes or notice.steps)):
                     raise RequestLostError("The daemon broke off in the middle of the catalog.")
-                yield from work(update.add, notice.changes)
+                instalment = yield from self._changes(notice.changes or notice.steps[0])
+                yield from work(update.add, instalment)
             yield from work(update.apply)
 
-    def _receive(self, exchange: Exchange, sent: Sent) -> Steps[Next]:
+    def _changes(self, changes: Changes | Parcel) -> Steps[Changes]:
+        if isinstance(changes, Changes):
+            return changes
+        try:
+            record = yield from self._collect_from_relay(changes)
+        except BlobLostError as error:
+            raise RequestLostError(str(error)) from None
+        return (yield from work(decode_changes, record))
+
+    def _collect_from_relay(self, parcel: Parcel) -> Steps[Bytes]:
+        """The host keeps the deadlines for that, and raises `BlobLostError`."""
+        step = partial(next, self._host.collect(parcel))
+        blob: Bytes | None = None
+        try:
+            while blob is None:
+                self._timeout.restart()
+                blob = yield Work(step, remote=True)
+        except BlobLostError:
+            self._failed_relays.add(parcel.relay)
+            raise
+        return blob
+
+    def _receive(self, exchange: Exchange, notice: Sent | Relayed) -> Steps[Next]:
+        """A relay that has failed with one blob would with the next, so its request is left."""
+        sent = notice if isinstance(notice, Sent) else Sent("", b"", notice.ranges)
         if not self.want.needs(sent):
             return Next.LEAVE_IF_UP
+        if isinstance(notice, Sent):
+            getting = exchange.blob(notice)
+        else:
+            getting = self._collect_from_relay(notice.parcel)
         try:
-            receive = partial(self.want.receive, sent, (yield from exchange.blob(sent)))
+            receive = partial(self.want.receive, sent, (yield from getting))
             verdict: Next = yield Work(receive, remote=self.want.counts_on_neighbours)
         except BlobLostError as error:
             verdict = yield from work(self.want.lose, str(error))
+            if isinstance(notice, Relayed):
+                return Next.LEAVE
         return verdict

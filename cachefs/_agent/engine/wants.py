@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 
 from cachefs._base.records import Bytes
 from cachefs._protocol.messages import Accepted, Changes, Request, Sent
+from cachefs._protocol.relays import Parcel
 
 
 class Goal(Enum):
@@ -224,6 +225,9 @@ class Host(Protocol):
         """Whether the catalog is at their version, or a later one."""
 
     def begin_update(self, changes: Changes) -> CatalogUpdate: ...
+
+    def collect(self, parcel: Parcel) -> Iterator[Bytes | None]:
+        """Get a blob from a relay, and yield None after each brief wait. Raises `BlobLostError`."""
 
     def discard_catalog(self) -> None: ...
 

@@ -7,11 +7,12 @@ Both sides:
     wire        the records, their limits, and TLS between two certified users
     offering    all of this machine's sources as one
 
-Giving, in `agent run`:
+Giving, in `agent run` and `agent sync`:
 
     service     announces the server, and greets the others, which passes revocations on
     trial       gives one that was slow another chance
     server      answers asks
+    buffer      the blobs that it has taken over the link as the site's relay
 
 Taking:
 
@@ -22,6 +23,7 @@ Taking:
     drafts      unchecked bytes, and finding who spoiled a block
     calls       asks several at once, and gives up on them by the rule of `engine/patience`
     client      one neighbour's connections, and a process's list of neighbours
+    collecting  gets blobs from relays, and passes over those that fail
     checks      this package's part of `doctor`
 
 Threads. Taking starts none: it runs on the want's thread, and its sockets never block.

@@ -20,7 +20,10 @@ from cachefs._base.units import KIB
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 from cachefs._platform.processes import on_fork
 from cachefs._protocol.neighbours import MAX_NEIGHBOURS, Membership
+from cachefs._protocol.relays import Parcel
 
+THIS_MACHINE = "this machine"
+"""The name under which a process calls its own machine's relay."""
 _KEEP_IDLE = 15.0
 _SEARCH_LASTS = 30.0
 _LONGEST_ROUND_TRIP = 0.02
@@ -109,6 +112,16 @@ class Neighbour:
 
         return self._call(progress, ask)
 
+    def collect(self, parcel: Parcel) -> Talk[memoryview | wire.Awaited | wire.Gone]:
+        def ask(connection: wire.Connection) -> Talk[memoryview | wire.Awaited | wire.Gone]:
+            yield from connection.send(wire.Collect(parcel.request, parcel.number))
+            answer = yield from connection.receive(wire.Here | wire.Awaited | wire.Gone)
+            if isinstance(answer, wire.Awaited | wire.Gone):
+                return answer
+            return (yield from connection.receive_bytes(parcel.size))
+
+        return self._call(Progress(), ask)
+
     def complain(self, epoch: bytes, block: Ranges) -> None:
         """Tell it of a wrong block, if that can be done without waiting."""
         with suppress(IndexError, OSError), closing(self._idle.pop()[1]) as connection:
@@ -181,7 +194,7 @@ class Neighbour:
     def _require_near(self, connection: wire.Connection, membership: Membership) -> Talk[None]:
         """Bridges and relays carry multicast DNS over slow links, so the way is measured."""
         known = self._state.verdicts().get(self._as_route)
-        if known is Verdict.NEAR or not membership.min_rate:
+        if known is Verdict.NEAR or not membership.min_rate or self.at.name == THIS_MACHINE:
             return
         if known is not Verdict.FAR and connection.round_trip() <= _LONGEST_ROUND_TRIP:
             for _ in range(_PROBES):
@@ -254,6 +267,14 @@ class Neighbourhood:
     def may_be_inhabited(self) -> bool:
         """False only if that is known without a search."""
         return not self.state.is_served or bool(self.state.seen())
+
+    @property
+    def met(self) -> list[str]:
+        """The users who have answered this process, and against whom nothing is held."""
+        with self._lock:
+            known = list(self._known.values())
+        verdicts = self.state.verdicts() if known else {}
+        return sorted({it.user for it in known if it.user and it.at.name not in verdicts})
 
     def usable(self, reach: Reach = Reach.NEIGHBOURS) -> list[Neighbour]:
         """Those that are not avoided."""

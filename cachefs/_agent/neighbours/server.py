@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from cachefs._agent.neighbours import wire
+from cachefs._agent.neighbours.buffer import GoneError, RelayBuffer
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.state import State
 from cachefs._base.errors import CachefsError, FormatError
@@ -49,9 +50,10 @@ class Server:
         port: int,
         stamp: Callable[[], int] = lambda: 0,
         on_hello: Callable[[str, int], None] = lambda _user, _stamp: None,
+        buffer: RelayBuffer | None = None,
     ) -> None:
         self._folder, self._user, self._state = folder, user, State(folder)
-        self._stamp, self._on_hello = stamp, on_hello
+        self._stamp, self._on_hello, self._buffer = stamp, on_hello, buffer or RelayBuffer()
         try:
             self._listener = Listener(("", port), _LIMITS)
         except OSError:  # Another agent on this machine has that port.
@@ -142,6 +144,8 @@ class Server:
         elif isinstance(ask, wire.Probe):  # In one burst, since it is the network that is timed.
             time.sleep(max(0.0, self._book(wire.PROBE_SIZE) - 1))
             wire.within(_LIMITS.stall, connection.send_bytes(bytes(wire.PROBE_SIZE)))
+        elif isinstance(ask, wire.Collect):
+            self._hand_on(connection, ask)
         else:
             _require_bounds(ask)
             with closing(Sources(cache, self._user, ask.epoch)) as sources:
@@ -164,6 +168,15 @@ class Server:
         salt = Credentials.parse(membership.credentials).salt
         answer = wire.Hello(own.number, later, self._stamp(), self._user, salt)
         wire.within(_LIMITS.stall, connection.send(answer))
+
+    def _hand_on(self, connection: wire.Connection, ask: wire.Collect) -> None:
+        answer: object = wire.Gone()
+        blob = None
+        with suppress(GoneError):
+            blob = self._buffer.get(ask.request, ask.number, wire.COLLECT_WAIT)
+            answer = wire.Awaited(self._buffer.progress()) if blob is None else wire.Here()
+        wire.within(_LIMITS.stall, connection.send(answer))
+        self._send(connection, blob or b"")
 
     def _read(self, connection: wire.Connection, ask: wire.Read, sources: Sources) -> None:
         waiting = bytearray()

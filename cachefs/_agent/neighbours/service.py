@@ -1,4 +1,4 @@
-"""What `agent run` does for neighbours: serve, announce that, and keep track of the others."""
+"""What `agent run` and `sync` do for neighbours: serve, announce that, and follow the others."""
 
 import threading
 import time
@@ -11,6 +11,7 @@ from pathlib import Path
 import xxhash
 
 from cachefs._agent.engine.patience import Verdict
+from cachefs._agent.neighbours.buffer import RelayBuffer
 from cachefs._agent.neighbours.client import Neighbour, RejectedError
 from cachefs._agent.neighbours.discovery import Discovery, shared_links
 from cachefs._agent.neighbours.offering import Sources
@@ -83,12 +84,15 @@ class Service:
         self._folder, self._user, self._state = folder, user, State(folder)
         self._wake, self._closed = threading.Event(), threading.Event()
         self._stamp, self._status = 0, Status()
+        self._is_second = False
+        """Whether another process serves this cache."""
         self._stamps: dict[str, int] = {}
         """The stamp that each user last sent in a `Hello`."""
         self.serving: Serving | None = None
         """What to report to the daemon, or None while it is not giving."""
         self.news = threading.Event()
         """Set when a neighbour has become usable, or it or this cache has other bytes."""
+        self.buffer = RelayBuffer()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -98,15 +102,28 @@ class Service:
         self._wake.set()
         self._thread.join(3)
 
+    @property
+    def is_starting(self) -> bool:
+        """Whether it is about to serve: it has a membership, and has met no obstacle."""
+        is_due = not (self.serving or self._is_second or self._status.obstacles)
+        return is_due and self._state.membership() is not None
+
+    def wake(self) -> None:
+        """Have it look at the membership now."""
+        self._wake.set()
+
     def _run(self) -> None:
+        """One process at a time serves a cache, so that the first has the membership's port."""
         while not self._closed.is_set():
             with suppress(OSError):  # The cache folder has gone, or may not be written to.
                 if self._state.membership():
                     with lock_file(self._state.status_lock) as lock:
-                        self._state.set_status(self._status)
-                        lock_soon(lock)
-                        self._keep_serving()
-            self._closed.wait(_TICK)
+                        self._is_second = not lock_soon(lock)
+                        if not self._is_second:
+                            self._state.set_status(self._status)
+                            self._keep_serving()
+            self._wake.wait(_TICK)
+            self._wake.clear()
 
     def _keep_serving(self) -> None:
         while not self._closed.is_set() and (membership := self._state.membership()):
@@ -131,7 +148,12 @@ class Service:
             stack.enter_context(cache.catalog)
             lock = stack.enter_context(lock_file(self._state.service_lock))
             server = Server(
-                self._folder, self._user, membership.port, lambda: self._stamp, self._heard
+                self._folder,
+                self._user,
+                membership.port,
+                lambda: self._stamp,
+                self._heard,
+                self.buffer,
             )
             stack.enter_context(closing(server))
             discovery = Discovery(membership.group, server.port, self._wake.set)
@@ -165,7 +187,7 @@ class Service:
                     own = shared_links(discovery.links, [at.host for at in seen])[:MAX_ADDRESSES]
                     users = sorted({it.user for it in near})
                     self.serving = Serving(users, [link.own_host for link in own], server.port)
-                self._wake.wait(_TICK)
+                self._wake.wait(_TICK if self.serving else settled_at - time.monotonic())
                 self._wake.clear()
 
     def _follow(

@@ -29,7 +29,7 @@ from cachefs._platform.files import secret_file
 from cachefs._platform.sockets import Tcp
 from cachefs._platform.waiting import which_ready
 from cachefs._protocol.credentials import Credentials, alias_of, is_alias
-from cachefs._protocol.messages import Count
+from cachefs._protocol.messages import Count, Name
 from cachefs._protocol.neighbours import Membership
 
 PROTOCOL = "cachefs-neighbours/1"
@@ -48,6 +48,8 @@ MAX_READ = 16 * MIB
 MAX_READ_RUN, MAX_READ_SPAN = 2 * MIB, 8 * MIB
 """The most packed bytes, and the most addresses, in one run of a `Read`."""
 PROBE_SIZE = 96 * KIB
+COLLECT_WAIT = 0.25
+"""Seconds. The wait is short, since it takes one of the asker's few threads for neighbours."""
 HELD, NOT_HELD = b"\1", b"\0"
 
 _LENGTH = struct.Struct("!I")
@@ -94,7 +96,29 @@ class Complaint(Struct, frozen=True, tag=5, array_like=True):
     ranges: Ranges
 
 
-Ask = Hello | Have | Read | Probe | Complaint
+class Collect(Struct, frozen=True, tag=6, array_like=True):
+    """Asks a relay for a blob. The answer is `Here` and the blob, `Awaited` or `Gone`."""
+
+    request: Name
+    number: Count
+
+
+class Here(Struct, frozen=True, tag=1, array_like=True):
+    """Says that the blob follows. The asker knows its size."""
+
+
+class Awaited(Struct, frozen=True, tag=2, array_like=True):
+    """Says that the blob has not come over the link within `COLLECT_WAIT`."""
+
+    progress: Count
+    """Changes while any bytes are reaching the relay."""
+
+
+class Gone(Struct, frozen=True, tag=3, array_like=True):
+    """Says that the blob has left the relay's buffer, or will never reach it."""
+
+
+Ask = Hello | Have | Read | Probe | Complaint | Collect
 
 
 @lru_cache(maxsize=4)

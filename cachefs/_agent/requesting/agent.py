@@ -3,8 +3,9 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from msgspec.structs import replace
 
@@ -19,6 +20,7 @@ from cachefs._agent.requesting.machine import holder_of, renewed
 from cachefs._base.errors import CachefsError, UsageError
 from cachefs._base.plugins import load_plugin
 from cachefs._base.progress import log
+from cachefs._base.records import Bytes
 from cachefs._protocol.messages import (
     MAX_PATHS,
     MAX_REQUEST_SIZE,
@@ -30,8 +32,12 @@ from cachefs._protocol.messages import (
     new_name,
 )
 from cachefs._protocol.neighbours import NOT_A_MEMBER, Membership, Report, Serving
+from cachefs._protocol.relays import Parcel
 from cachefs._store.cache import Cache
 from cachefs.transport import Link, Transport
+
+if TYPE_CHECKING:  # It is loaded only where neighbours are on.
+    from cachefs._agent.neighbours.collecting import Collector
 
 DEFAULT_TIMEOUT = 300.0
 
@@ -56,7 +62,7 @@ class Agent:
         self.driver = Driver(self._make_link)
         self.neighbours = State(self.cache.folder)
         self.serving: Callable[[], Serving | None] = lambda: None
-        """Set by `agent run`, whose requests tell the daemon about its service."""
+        """Set by `agent run` and `sync`, whose requests tell the daemon about their service."""
         self._on_progress = [on_progress]
         self._following = threading.Lock()
         self._said_waiting = False
@@ -141,6 +147,7 @@ class Agent:
             borrows=True,
             lacks_recipes=bool(serial) and not self.cache.catalog.has_recipes,
             report=report,
+            collects=self._collector.terms() if report and not fields.get("detached") else None,
             **fields,
         )
         if len(request.paths) > MAX_PATHS or len(encode_request(request)) > MAX_REQUEST_SIZE:
@@ -182,7 +189,12 @@ class Agent:
         return epoch == changes.epoch and serial >= changes.serial and not changes.forked
 
     def begin_update(self, changes: Changes) -> CatchingUp:
-        return CatchingUp(self.cache, changes, self.membership_stamp)
+        return CatchingUp(
+            self.cache, changes, self.membership_stamp, lambda: self._collector.terms()
+        )
+
+    def collect(self, parcel: Parcel) -> Iterator[Bytes | None]:
+        return self._collector.collect(parcel)
 
     def discard_catalog(self) -> None:
         self.cache.discard_catalog()
@@ -204,6 +216,12 @@ class Agent:
         if not self._said_waiting:
             self._said_waiting = True
             log.info("Waiting for the daemon. %s", cause)
+
+    @cached_property
+    def _collector(self) -> "Collector":
+        from cachefs._agent.neighbours.collecting import Collector
+
+        return Collector(self.cache.folder, self.user)
 
     def _make_link(self) -> Link:
         return self.transport.link(self.identity, self.cache.folder)

@@ -11,18 +11,25 @@ from cachefs._base.disk import full_disk_named
 from cachefs._base.records import dump, load
 from cachefs._platform.files import read_at, write_at
 from cachefs._protocol.messages import Changes, Request, new_name
+from cachefs._protocol.relays import Collecting
 from cachefs._store.cache import Cache
 
 
 class CatchingUp:
-    """The engine's `CatalogUpdate`. `membership` gives the stamp that a request carries.
+    """The engine's `CatalogUpdate`. `membership` and `collects` give those fields of a request.
 
     Further instalments wait in a nameless file until all are here: they may be larger than memory,
     and the catalog must not stay locked while they cross the link.
     """
 
-    def __init__(self, cache: Cache, first: Changes, membership: Callable[[], int]) -> None:
-        self._cache, self._membership = cache, membership
+    def __init__(
+        self,
+        cache: Cache,
+        first: Changes,
+        membership: Callable[[], int],
+        collects: Callable[[], Collecting | None] = lambda: None,
+    ) -> None:
+        self._cache, self._membership, self._collects = cache, membership, collects
         self._first = self._latest = first
         self._files: dict[Path, IO[bytes]] = {}
         """The nameless files by folder, which changes if the cache's disk fills meanwhile."""
@@ -44,6 +51,7 @@ class CatchingUp:
             after=latest.more,
             membership=self._membership() if latest.proofs else 0,
             proofs=latest.proofs,
+            collects=self._collects() if latest.proofs else None,
         )
 
     def add(self, instalment: Changes) -> None:

@@ -99,6 +99,8 @@ class Intake:
         if reach is not Reach.MACHINE:
             self.neighbours.takes_formers = assembly.is_past
             for runs in self.neighbours.take(assembly.missing, reach):
+                if self._keeping.only_news:
+                    self._keeping.placed |= addresses_of(runs)
                 self._absorb(runs)
                 yield
             return

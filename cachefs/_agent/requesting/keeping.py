@@ -33,11 +33,14 @@ class Keeping:
         )
         self.placed = NOTHING
         """Addresses that the cache's segments hold whole, so that keeping them would be waste."""
+        self.only_news = False
+        """Whether the site holds the whole library, so that only what crosses the link is kept."""
 
     def follow_layout(self) -> None:
         """Call it whenever the catalog may have changed."""
         with self._tolerantly():
             self._room = self._cache.recent_room(self._user)
+        self.only_news = bool(self._room) and self._cache.pools_the_library(self._user)
         self._assembly.on_verified = self._keep if self._room else None
 
     def _is_expected(self, hashed: Hashed) -> bool:

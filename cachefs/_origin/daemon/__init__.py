@@ -16,6 +16,7 @@ Beside them:
     slow       sets aside the rounds that wait for a slow disk; `waiting` tells their users why
     space      shrinks rounds while the spool's disk is full
     fills      calls remote agents to placement, and `night` holds them to its limits
+    relays     knows the agents that take blobs for their sites; `forwarding` publishes to them
     listeners  has running agents overhear the bytes that a second user asks for
     members    gives agents the certificates of an `authority`, by which neighbours know each other
     attendance takes in what agents report of their neighbours, for the home's `neighbourhood`

@@ -16,6 +16,8 @@ from cachefs._protocol.messages import Done
 _STILL_RUNNING = 10.0
 """Seconds between two requests of `agent run` in which it still counts as running."""
 _SILENT_AFTER = 60.0
+_NEXT_ARRIVAL = 3.0
+"""Seconds after a machine has begun to relay, in which the others may be just starting too."""
 
 
 class _CacheState(Enum):
@@ -31,7 +33,8 @@ class FillCoordinator:
     """Has running agents fill together, so that one blob serves many.
 
     `agent run` keeps a `watch` request open. Answering it calls the agent to send a `fill`, which
-    is held until every running agent that lacks something has sent one too.
+    is held until every running agent that lacks something has sent one too. At a site, each
+    `agent sync` is waited for in the same way, and stays until the others can do without it.
     """
 
     def __init__(
@@ -46,6 +49,8 @@ class FillCoordinator:
         self._home, self._sessions, self._members = home, sessions, members
         self._scheduler, self._night, self._meter = scheduler, night, meter
         self._running_until: dict[str, float] = {}
+        self._full_under: dict[str, tuple[bytes, int]] = {}
+        """By user, the layout under which its cache was last seen full."""
         self._seen_full: set[tuple[str, str]] = set()
         """The sessions that have shown a full cache, which is recorded once for each."""
         self._states: dict[tuple[tuple[str, str], tuple[bytes, int]], _CacheState] = {}
@@ -82,10 +87,29 @@ class FillCoordinator:
                 self._sessions.answer(session, Done())
             else:
                 idle.add(session.user)
-        users = self._home.config.users
-        expected = [user for user in users if self.is_running(user) and user not in idle]
-        self._scheduler.release_holds(expected, time.monotonic(), placement=True)
+        leaving = [session for session in self._sessions if session.request.leaves]
+        self._full_under |= dict.fromkeys(full | {session.user for session in leaving}, version)
+        present, starting = self._expected(idle, version)
+        self._scheduler.release_holds(present | starting, time.monotonic(), placement=True)
+        present -= {session.user for session in sessions if session.waiter}
+        for session in leaving:
+            relay = self._sessions.relays.get(session.user)
+            if not (relay and (relay.is_awaited or present or (relay.buffer and starting))):
+                self._sessions.answer(session, Done())
         return full
+
+    def _expected(self, idle: set[str], version: tuple[bytes, int]) -> tuple[set[str], set[str]]:
+        """The users whose agents are up and should be filling, and those that may be starting."""
+        relays, present, starting = self._sessions.relays, set(), set()
+        is_arriving = time.monotonic() < relays.arrived_at + _NEXT_ARRIVAL
+        for user in self._home.config.users.keys() - idle:
+            if relay := relays.get(user):
+                present |= set() if relay.is_leaving else {user}
+            elif self.is_running(user):
+                present.add(user)
+            elif is_arriving and self._full_under.get(user) != version:
+                starting.add(user)
+        return present, starting
 
     def _record_full(self, session: Session) -> None:
         if session.key not in self._seen_full:

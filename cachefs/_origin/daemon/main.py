@@ -19,11 +19,13 @@ from cachefs._origin.daemon.blobs import BlobReferences
 from cachefs._origin.daemon.catalogs import CatalogSharing
 from cachefs._origin.daemon.desk import CarrierDesk
 from cachefs._origin.daemon.fills import FillCoordinator
+from cachefs._origin.daemon.forwarding import Forwarder
 from cachefs._origin.daemon.holders import Holders
 from cachefs._origin.daemon.listeners import Listeners
 from cachefs._origin.daemon.members import Members
 from cachefs._origin.daemon.night import NightLimits
 from cachefs._origin.daemon.recording import Recorder
+from cachefs._origin.daemon.relays import Relays
 from cachefs._origin.daemon.requests import SessionTable
 from cachefs._origin.daemon.sending import Dispatcher
 from cachefs._origin.daemon.session import Session, State
@@ -81,13 +83,22 @@ class Daemon:
         self._members = Members(home)
         blobs = BlobReferences(self._carrier, self._tasks, self._started, self._wake.set)
         self._recorder = Recorder(home, meter, self._carrier, self._is_running, once=once)
-        self._sessions = SessionTable(
+        relays = Relays()
+        self._sessions: SessionTable = SessionTable(
             carrier=self._carrier,
             admissions=self._admissions,
             members=self._members,
             holders=Holders(home.ledger, meter),
             listeners=Listeners(home, self._carrier, self._link, meter, once=once),
             catalogs=CatalogSharing(self._carrier, blobs, self._tasks, lambda: home.config.users),
+            relays=relays,
+            forwarder=Forwarder(
+                relays,
+                self._carrier,
+                blobs,
+                self._tasks,
+                lambda *sent: self._sessions.announce(*sent),
+            ),
             recorder=self._recorder,
             night=self._night,
             scheduler=self._scheduler,
@@ -226,7 +237,7 @@ class Daemon:
             self._wake.set()
         self._report_users()
         await self._attendance.update()
-        standing = State.WATCHING, State.LISTENING
+        standing = State.WATCHING, State.LISTENING, State.RELAYING
         await self._meter.save(is_idle=all(s.state in standing for s in self._sessions))
         await self._recorder.trim()
 

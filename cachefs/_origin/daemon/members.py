@@ -59,7 +59,9 @@ class Members:
         return news if news != News() or request.membership != NOT_A_MEMBER else None
 
     def is_outdated(self, session: Session) -> bool:
-        """Whether a session's agent has a membership, and has not been sent the latest."""
+        """Whether a session's agent has a membership or asks for one, and lacks the latest."""
+        if session.request.awaits_news and session.membership == NOT_A_MEMBER:
+            return True
         is_member = session.membership > NOT_A_MEMBER
         return is_member and session.membership != self._membership(session.user).stamp
 
@@ -117,6 +119,7 @@ class Members:
             rate=config.neighbour_rate,
             min_rate=config.neighbour_min_rate,
             link_rate=config.link_rate,
+            relays=True,
         )
         revocations = authority.revocations
         digest = hashlib.sha256(dump((membership, revocations.number))).digest()

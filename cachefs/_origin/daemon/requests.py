@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from msgspec import structs
@@ -14,11 +15,13 @@ from cachefs._origin.daemon.admission import Admission
 from cachefs._origin.daemon.admitting import AdmissionPool
 from cachefs._origin.daemon.blobs import BlobReferences
 from cachefs._origin.daemon.catalogs import CatalogSharing, SharedChanges
+from cachefs._origin.daemon.forwarding import Forwarder
 from cachefs._origin.daemon.holders import Holders
 from cachefs._origin.daemon.listeners import Listeners
 from cachefs._origin.daemon.members import Members
 from cachefs._origin.daemon.night import NightLimits
 from cachefs._origin.daemon.recording import Recorder
+from cachefs._origin.daemon.relays import Relays
 from cachefs._origin.daemon.session import Session, State
 from cachefs._origin.daemon.tasks import Tasks
 from cachefs._origin.meter import Meter
@@ -32,6 +35,7 @@ from cachefs._protocol.messages import (
     News,
     Notice,
     Refused,
+    Relayed,
     Request,
     Sent,
     Waiting,
@@ -56,6 +60,8 @@ class SessionTable:
         holders: Holders,
         listeners: Listeners,
         catalogs: CatalogSharing,
+        relays: Relays,
+        forwarder: Forwarder,
         recorder: Recorder,
         night: NightLimits,
         scheduler: Scheduler,
@@ -74,7 +80,7 @@ class SessionTable:
         self._blobs, self._meter, self._tasks = blobs, meter, tasks
         self._night, self._started, self._once = night, started, once
         self._members, self._holders, self.listeners = members, holders, listeners
-        self.recorder = recorder
+        self.recorder, self.relays, self.forwarder = recorder, relays, forwarder
         self._catalogs = catalogs
         self._on_request, self._on_change = on_request, on_change
         self._sessions: dict[tuple[str, str], Session] = {}
@@ -119,19 +125,27 @@ class SessionTable:
             self.answer(session, Refused(complaint) if complaint else Done())
         elif request.kind == "watch" and is_outdated:
             self.answer(session, Done())  # Its next request shows which folder it has now.
-        elif request.kind == "watch" or request.awaits_news:
+        elif request.kind == "watch" or request.awaits_news or request.leaves:
             session.move_to(State.WATCHING)
+            if request.awaits_news and self._members.is_outdated(session):
+                self._tasks.spawn(self.renew_memberships())
+        elif request.relays and request.report and request.report.serving:
+            session.move_to(State.RELAYING)
+            self.relays.open(session, request.report.serving)
+            self.tell(session, Accepted().with_remarks(neighbours=News()))
         elif request.overhear:
             session.move_to(State.LISTENING)
         else:
             self.admit(session)
+        serving = request.report.serving if request.report else None
+        self.relays.hear(user, request, self._members.users_among(serving.sees if serving else ()))
 
     def confirm(self, user: str, request_id: str, count: int) -> None:
         if session := self._sessions.get((user, request_id)):
             session.heard_at = time.monotonic()
             self._meter.user(user, last_seen=float(int(time.time())))
             if freed := session.confirm(count):
-                self._blobs.release(freed)
+                self._blobs.release(filter(None, freed))
                 session.flight.confirm(len(freed), session.heard_at)
                 self._last_measure.note(session.flight, session.heard_at)
                 self._on_change()
@@ -152,8 +166,9 @@ class SessionTable:
             self._open_by_user[user] -= 1
             self.recorder.ended(session)
             self._withdraw(session)
+            self.relays.close(session)
             session.move_to(State.CLOSED)
-            self._blobs.release(session.confirm(session.notices))
+            self._blobs.release(filter(None, session.confirm(session.notices)))
         self._tasks.spawn(self._forget(user, request_id, session))
 
     def admit(self, session: Session) -> None:
@@ -191,11 +206,13 @@ class SessionTable:
         if session.request.explain:
             self.tell(session, Waiting(reason))
 
-    def announce(self, session: Session, sent: Sent, size: int, sent_at: float) -> None:
+    def announce(self, session: Session, sent: Sent | Relayed, size: int, sent_at: float) -> None:
         """Tell a session of a blob of `size` bytes, which the carrier was given at `sent_at`."""
         if session.active:
             self._put_in_flight(session, size, sent_at)
             self.tell(session, sent)
+            if isinstance(sent, Relayed) and (relay := self.relays.get(sent.parcel.relay)):
+                relay.told(session)
 
     def _guess_rate(self, session: Session, delay: float) -> float:
         """A reader need not yield to others: it is sent only what its pace calls for."""
@@ -235,9 +252,12 @@ class SessionTable:
     async def _admit(self, session: Session) -> None:
         await self._started.wait()
         placement = self._night.placement  # The admission sees at least its layout.
+        self.forwarder.take_steps(session)
         try:
             admission = await self._admissions.admit(session, partial(self.explain, session))
-            shared = await self._catalogs.share(session, admission.notice.changes)
+            notice = await self.forwarder.with_steps(session, admission.notice)
+            admission = replace(admission, notice=notice)
+            shared = await self._catalogs.share(session, notice.changes)
             news = await self._members.news_for(session, self)
             if not is_deferred(session.request, admission.notice.with_remarks(neighbours=news)):
                 admission = await self.listeners.consider(session, admission, self)

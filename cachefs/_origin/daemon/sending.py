@@ -3,15 +3,19 @@
 import asyncio
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from cachefs._base.errors import CachefsError, NoSpaceError
 from cachefs._base.pacer import Pacer
-from cachefs._base.ranges import Ranges
+from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._coding.parts import whole_in
 from cachefs._origin.daemon.blobs import BlobReferences
 from cachefs._origin.daemon.encoder import Encoder, Encoding
+from cachefs._origin.daemon.listeners import Overheard
 from cachefs._origin.daemon.night import NightLimits
+from cachefs._origin.daemon.relays import Relay, waiting_for_the_slow
 from cachefs._origin.daemon.requests import SessionTable
 from cachefs._origin.daemon.session import Session
 from cachefs._origin.daemon.slow import SlowGroup, SlowGroups
@@ -28,7 +32,7 @@ from cachefs._planning.delivery.effort import Effort
 from cachefs._planning.delivery.rounds import Round
 from cachefs._planning.delivery.scheduler import Scheduler, round_size
 from cachefs._planning.delivery.waiter import Waiter
-from cachefs._protocol.messages import Done, Refused, Sent, new_name
+from cachefs._protocol.messages import Done, Refused, Relayed, Sent, new_name
 from cachefs.transport import Blob, Carrier
 
 _LONGER_ONCE = 4
@@ -45,6 +49,8 @@ class _Planned(NamedTuple):
     size: int
     brief: bool
     """The disk was full, so its blob may use the spare space."""
+    relay: Relay | None
+    """The agent that is to take its blob for all its users, if any."""
 
 
 class Dispatcher:
@@ -73,6 +79,7 @@ class Dispatcher:
         self._carrier, self._blobs, self._meter, self._scanner = carrier, blobs, meter, scanner
         self._link, self._night, self._once = link, night, once
         self._space = SpaceTracker()
+        self._forwarder = sessions.forwarder
         self._encoder = Encoder(home)
         self._slow = SlowGroups(tasks, sessions.explain, on_change)
         self._has_replanned = False
@@ -80,6 +87,7 @@ class Dispatcher:
 
     async def send_next(self) -> bool:
         """Try one round. Return whether to try another at once, rather than wait for a change."""
+        self._serve_from_relays()
         queued = {session.waiter: session for session in self._sessions if session.waiter}
         self._scheduler.release_holds(self._home.config.users, time.monotonic(), placement=False)
         if not self._once:
@@ -99,14 +107,20 @@ class Dispatcher:
     def _plan(self, queued: dict[Waiter, Session], among: set[Session]) -> _Planned | None:
         """Plan a round for some of the queued sessions, and start to encode it."""
         brief, size = self._space.is_full, self._round_size(queued)
+        relays = {} if brief else self._sessions.relays.choose(queued.values())
+        held_up = waiting_for_the_slow(it for it in relays.items() if it[0].request.kind == "fill")
         for waiter, session in queued.items():
             waiter.paused = session not in among or self._must_wait(session, brief)
+            waiter.paused |= waiter.placement and relays.get(session) in held_up
+            waiter.relay = relays[session].user if session in relays else None
         round_ = self._scheduler.plan(time.monotonic(), size, shared=self._carrier.shared)
         if round_ is None:
             return None
         sessions = {waiter: queued[waiter] for waiter in round_.gains}
         effort = self._effort(round_, sessions, queued, size)
-        return _Planned(self._encoder.start(round_, effort), sessions, size, brief)
+        relay, *others = {relays.get(session) for session in sessions.values()}
+        encoding = self._encoder.start(round_, effort)
+        return _Planned(encoding, sessions, size, brief, None if others else relay)
 
     def _effort(
         self, round_: Round, served: dict[Waiter, Session], queued: dict[Waiter, Session], size: int
@@ -127,6 +141,19 @@ class Dispatcher:
             is_last=all(w.pending == round_.gains.get(w) for w in queued),
             may_grow=not (self._has_replanned or any(w.schedule for w in served)),
         )
+
+    def _serve_from_relays(self) -> None:
+        """Tell the queued sessions of whatever their relays still have. The link pays nothing."""
+        for session in self._sessions:
+            if (waiter := session.waiter) and waiter.flight.may_join:
+                wanted = waiter.usable_whole - session.request.plain
+                for parcel, gain in self._sessions.relays.buffered(session, wanted):
+                    if not waiter.placement:
+                        self._meter.delivered([(waiter.cohort, gain)])
+                    waiter.remove(gain)
+                    self._sessions.announce(session, Relayed(parcel, gain), 0, time.monotonic())
+                if not waiter.pending:
+                    self._sessions.answer(session, Done())
 
     def _set_aside(self, planned: _Planned, addresses: Ranges) -> None:
         """The disk, not the link, is what limits this round, so coding it is worth no wait."""
@@ -183,19 +210,22 @@ class Dispatcher:
         return self._space.limit(size * _LONGER_ONCE if self._once else size)
 
     async def _send(self, planned: _Planned, data: memoryview, lead: float) -> None:
-        name, round_, queued = new_name(), planned.encoding.round, planned.sessions
-        brief = planned.brief
-        listeners = {} if brief else self._sessions.listeners.of(round_, queued, self._sessions)
+        round_, queued = planned.encoding.round, planned.sessions
+        listeners = self._sessions.listeners.of(round_, queued, self._sessions)
         if planned.encoding.effort:  # A listener may have come since the round was planned.
             listeners = {s: heard for s, heard in listeners.items() if s.request.zstd}
-        users = frozenset(session.user for session in (*queued.values(), *listeners))
         if any(queued[waiter].is_nightly for waiter in round_.gains):
             self._night.pacer.book(len(data))
-        sent_at = time.monotonic()
-        ticket = await self._carrier.publish(
-            Blob(name, data, users, round_.direct, round_.placement, brief, lead)
-        )
-        if not brief:
+        users = frozenset(session.user for session in queued.values())
+        blob = Blob(new_name(), data, users, round_.direct, round_.placement, planned.brief, lead)
+        relay = planned.relay if round_.direct or not listeners else None
+        whole = whole_in(data) if relay else NOTHING
+        if relay and (whole or len(queued) > 1):  # One user's rows are of no use to anybody else.
+            if not await self._send_by_relay(planned, blob, relay, whole):
+                return
+        else:
+            await self._send_to_all(planned, blob, {} if planned.brief else listeners)
+        if not planned.brief:
             self._meter.note("space", None)
         self._meter.note("sending", None)
 
@@ -203,19 +233,38 @@ class Dispatcher:
             self._sessions.recorder.sent(len(data), queued)
             self._meter.delivered([(waiter.cohort, gain) for waiter, gain in round_.gains.items()])
         self._scheduler.commit(round_)
-        self._blobs.retain([name])  # So that it is retired even if all its users have gone.
-        for listener, (ranges, hashes) in listeners.items():
-            self._sessions.announce(
-                listener, Sent(name, ticket, ranges, hashes), len(data), sent_at
-            )
-        self._sessions.listeners.told(listeners)
         for waiter, gain in round_.gains.items():
             session = queued[waiter]
-            self._sessions.announce(session, Sent(name, ticket, gain), len(data), sent_at)
             if session.waiter and session.waiter is not waiter:  # Admitted again meanwhile.
                 session.waiter.remove(gain)
             if session.waiter and not session.waiter.pending:
                 self._sessions.answer(session, Done())
+
+    async def _send_by_relay(
+        self, planned: _Planned, blob: Blob, relay: Relay, whole: Ranges
+    ) -> bool:
+        """Return False if the relay has gone, so that the round must be planned anew."""
+        sent_at = time.monotonic()
+        if not (parcel := await self._forwarder.publish(relay, blob, whole)):
+            return False
+        for waiter, gain in planned.encoding.round.gains.items():
+            notice = Relayed(parcel, gain)
+            self._sessions.announce(planned.sessions[waiter], notice, parcel.size, sent_at)
+        return True
+
+    async def _send_to_all(
+        self, planned: _Planned, blob: Blob, listeners: dict[Session, Overheard]
+    ) -> None:
+        name, size, sent_at = blob.name, len(blob.data), time.monotonic()
+        users = blob.users | {listener.user for listener in listeners}
+        ticket = await self._carrier.publish(replace(blob, users=users))
+        self._blobs.retain([name])  # So that it is retired even if all its users have gone.
+        for listener, (ranges, hashes) in listeners.items():
+            self._sessions.announce(listener, Sent(name, ticket, ranges, hashes), size, sent_at)
+        self._sessions.listeners.told(listeners)
+        for waiter, gain in planned.encoding.round.gains.items():
+            sent = Sent(name, ticket, gain)
+            self._sessions.announce(planned.sessions[waiter], sent, size, sent_at)
         self._blobs.release([name])
 
     def _out_of_space(self, error: NoSpaceError, planned: _Planned) -> bool:

@@ -9,7 +9,8 @@ from cachefs._base.ranges import NOTHING
 from cachefs._planning.delivery.flight import Flight
 from cachefs._planning.delivery.pace import Schedule
 from cachefs._planning.delivery.waiter import Waiter
-from cachefs._protocol.messages import Accepted, Done, Notice, Refused, Request, Sent
+from cachefs._protocol.messages import Accepted, Done, Notice, Refused, Relayed, Request, Sent
+from cachefs._protocol.relays import Parcel
 
 
 class State(Enum):
@@ -17,9 +18,11 @@ class State(Enum):
 
     NEW = auto()
     WATCHING = auto()
-    """A running agent waits for word of the next placement, or for a new membership."""
+    """A running agent waits for word of the next placement, for a new membership, or to leave."""
     LISTENING = auto()
     """A running agent is told of the blobs that are broadcast."""
+    RELAYING = auto()
+    """An agent is sent the blobs of its site."""
     ADMITTING = auto()
     """Its `admission` is working out what it needs."""
     QUEUED = auto()
@@ -32,9 +35,10 @@ class State(Enum):
 
 _TRANSITIONS: dict[State, set[State]] = {
     # Answered at once if the user has too many, or if it was answered before a restart.
-    State.NEW: {State.WATCHING, State.LISTENING, State.ADMITTING, State.ANSWERED},
+    State.NEW: {State.WATCHING, State.LISTENING, State.RELAYING, State.ADMITTING, State.ANSWERED},
     State.WATCHING: {State.ANSWERED, State.CLOSED},
     State.LISTENING: {State.ANSWERED, State.CLOSED},
+    State.RELAYING: {State.ANSWERED, State.CLOSED},
     State.ADMITTING: {State.QUEUED, State.ANSWERED, State.CLOSED},
     # Admitted again when a file that it wants, or the layout, has changed.
     State.QUEUED: {State.ADMITTING, State.ANSWERED, State.CLOSED},
@@ -62,6 +66,8 @@ class Session:
         """The serial of the layout that its waiter was made for."""
         self.changes_seen = Counter[bytes]()
         """By path, how often a file changed while it was being sent."""
+        self.steps: list[Parcel] = []
+        """Changes at its relays that count as `known`, and that its next acceptance will name."""
         self.flight = Flight()
         """Its unconfirmed blobs. A queued request has none, and nor has any with `once`."""
         self.telling = asyncio.Lock()
@@ -76,8 +82,11 @@ class Session:
         """The stamp of the membership that the agent will have."""
         self.covered = NOTHING
         """The addresses that blobs have brought it."""
-        self._blobs: deque[tuple[int, str]] = deque()
-        """The blobs that are not yet confirmed, each with the number of its notice."""
+        self._blobs: deque[tuple[int, str | None]] = deque()
+        """The blobs that are not yet confirmed, each with the number of its notice.
+
+        One that lies at a relay has no name, since the carrier need not keep it for this session.
+        """
 
     @property
     def key(self) -> tuple[str, str]:
@@ -111,6 +120,9 @@ class Session:
                 self.covered |= notice.ranges
                 self._blobs.append((self.notices, notice.blob))
                 blobs.append(notice.blob)
+            elif isinstance(notice, Relayed):
+                self.covered |= notice.ranges
+                self._blobs.append((self.notices, None))
             elif isinstance(notice, Done | Refused) and self.active:
                 self.move_to(State.ANSWERED)
             self.notices += 1
@@ -120,7 +132,7 @@ class Session:
         """Whether a blob among its first `count` notices has yet to be confirmed."""
         return bool(self._blobs) and self._blobs[0][0] < count
 
-    def confirm(self, count: int) -> list[str]:
+    def confirm(self, count: int) -> list[str | None]:
         """The agent has dealt with its first `count` notices. Return the blobs that this frees."""
         blobs = []
         while self._blobs and self._blobs[0][0] < count:

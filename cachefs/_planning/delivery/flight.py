@@ -78,10 +78,14 @@ class Flight:
         """Whether it may be served by a round that another agent leads."""
         return len(self) < BEHIND or (len(self) < 2 * _MOST_BLOBS and self.size < 2 * self._limit)
 
+    def age(self, now: float) -> float:
+        """The seconds for which its oldest blob has been in flight."""
+        return now - self._blobs[0].sent_at if self._blobs else 0.0
+
     def is_stuck(self, now: float) -> bool:
         """Whether it has all that it may have in flight, and has long confirmed none of it."""
         patience = _OVERRUN * (self.horizon + _DECODING)
-        return not self.may_lead and now - self._blobs[0].sent_at > patience
+        return not self.may_lead and self.age(now) > patience
 
     def add(self, size: int, sent_at: float) -> None:
         """`sent_at` is when the blob was handed to the transport."""

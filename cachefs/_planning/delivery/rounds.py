@@ -31,7 +31,7 @@ class Round:
     tiers: dict[int, Tier]
     placement: bool = False
     direct: bool = False
-    """It goes to its one waiter alone."""
+    """It does not go by the shared medium: it has one waiter, or all have the same relay."""
     stretch: float = 1.0
     """The stretch of the waiter that led it."""
     parts: list[Part] = field(default_factory=list)
@@ -80,7 +80,9 @@ def plan_placement(waiters: list[Waiter], size: int) -> Round:
     round_ = Round(_tiers_of(wanting), placement=True)
     if all(front.start in waiter.queue(tier) for waiter in wanting):
         seats = tuple(sorted({waiter.seat(tier) for waiter in wanting}))
-        round_.parts.append(Plain(tier, seats, front, placement=True))
+        plain, under = Plain(tier, seats, front, placement=True), round_.tiers[tier]
+        is_all = not under.shifts and plain.rows(under).mask.all()
+        round_.parts.append(Whole(front) if is_all else plain)
     else:  # They cache these addresses under different tiers, so each picks out its own rows.
         round_.parts.append(Whole(front))
     round_.credit(wanting, front)

@@ -133,8 +133,7 @@ class Scheduler:
         if passed_over and now > self._fair_at + _LONGEST_PRECEDENCE[urgency]:
             lead = oldest
         direct = lead.direct or not shared
-        riders = (w for w in able if w.placement == lead.placement and not w.direct)
-        waiters = [lead] if direct else [lead, *(w for w in riders if w is not lead)]
+        waiters = [lead, *_riders(lead, able, direct=direct)]
         size = stretched(size, lead.stretch, placement=lead.placement)
         if lead.placement:
             round_ = plan_with_rests(partial(plan_placement, waiters), size)
@@ -142,7 +141,8 @@ class Scheduler:
             round_ = _plan_led_by(lead, waiters, now, size)
         else:  # Nobody's room is limited, which spares a look at each of them.
             round_ = plan_with_rests(partial(plan_delivery, waiters), size)
-        round_.direct, round_.stretch = direct, lead.stretch
+        round_.direct = direct or any(waiter.direct for waiter in round_.gains)
+        round_.stretch = lead.stretch
         if lead is oldest or oldest in round_.gains:
             self._fair_at = now
         return round_
@@ -183,6 +183,15 @@ class Scheduler:
             neglected.direct or not shared,
         )
         return round_
+
+
+def _riders(lead: Waiter, able: list[Waiter], *, direct: bool) -> list[Waiter]:
+    """Who can share a blob with the lead: by its relay, or by the medium if that reaches others."""
+    others = [w for w in able if w.placement == lead.placement and w is not lead]
+    by_medium = [] if direct else [w for w in others if not w.direct]
+    if lead.relay is None or any(waiter.relay != lead.relay for waiter in by_medium):
+        return by_medium
+    return [waiter for waiter in others if waiter.relay == lead.relay]
 
 
 def _margin(waiter: Waiter) -> float:

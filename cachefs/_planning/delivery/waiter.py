@@ -21,8 +21,8 @@ WHOLE = 0
 class Waiter:
     """What one request still needs, and what its user's cache can cancel.
 
-    Its owner sets `queued_at`, `due`, `schedule`, `flight`, `paused` and `stretch`. The scheduler
-    sets `turn` and `neglected_since`, and removes what each round delivers.
+    Its owner sets `queued_at`, `due`, `schedule`, `flight`, `relay`, `paused` and `stretch`. The
+    scheduler sets `turn` and `neglected_since`, and removes what each round delivers.
     """
 
     user: str
@@ -41,6 +41,8 @@ class Waiter:
     """It wants its shares of the addresses, to cache them, and not the bytes that it lacks."""
     direct: bool = False
     """It gets rounds of its own, sent to it alone."""
+    relay: str | None = None
+    """The user whose agent would take its blobs. All with the same relay can share a round."""
     queued_at: float = 0.0
     due: float = 0.0
     """When its hold ends. Until then it only joins rounds that others cause."""
@@ -138,6 +140,12 @@ class Waiter:
         if not (schedule := self.schedule):
             return True
         return self.needed.start < schedule.pace.until or schedule.is_playing(now, since)
+
+    @property
+    def usable_whole(self) -> Ranges:
+        """Where the library's own bytes would serve it: everywhere but in a share of XORs."""
+        folded = (t.id for t in self.cohort.tiers if t.shifts and self.placement)
+        return self.pending - Ranges.union(map(self.queue, folded))
 
     def seat(self, tier: int) -> int:
         return self.slot % self.cohort.tier[tier].shape.seats

@@ -117,7 +117,10 @@ def plan_layout(
             unfinished = held_up
     site_planner = SitePlanner(inventory, chooser, policy.night_cost, planner.next_id)
     for site, pool in pools:
-        followed = AS_IN_THE_PAPER if fleet.holds_the_library(site) else strategy
+        followed = strategy
+        if fleet.holds_the_library(site):  # Caches that were filled without room stay as they are.
+            may_have_room = all(c.recent or not c.segments for c in pool)
+            followed = Strategy(recent=fleet.spare_share(site) if may_have_room else 0.0)
         funded = [_funded(c, inventory, budgets, policy, followed) for c in pool]
         cohorts += site_planner.plan(site, funded, new, max_moved)
     return Layout(
@@ -161,7 +164,7 @@ def followers(
     """Tonight's cohorts that follow a strategy: those of some sites, and those that no site pools.
 
     A site takes only the part for recent blocks from it, and not even that if it can hold the whole
-    library: then every spare byte goes to copies, for the machines that are off.
+    library: then it has a fixed part, and all else goes to copies, for the machines that are off.
     """
     chooser = _chooser(inventory, policy, old.usual_request)
     fleet = Fleet(budgets, inventory.live.size, chooser, inventory.sites, policy.busy_users)

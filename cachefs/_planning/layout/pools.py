@@ -19,6 +19,8 @@ _WASTE_ALLOWED, _WASTE_UNBEARABLE = 0.03, 0.1
 _SELDOM_ON, _HARDLY_ON = 0.6, 0.4
 """Uptimes, as parts of that of a site's steady machines. Under the first a machine is seated apart,
 and under the second it breaks up a cohort that it shares with them."""
+_ROOM = 1 / 16
+"""The part of the budgets for recent blocks, where at least twice that is beyond whole copies."""
 _TOO_FEW_LEFT = 0.75
 """A cohort that lacks some rows is seated anew once only this part of its seats is taken."""
 
@@ -123,6 +125,16 @@ class Fleet:
     def holds_the_library(self, site: Site) -> bool:
         """Whether a site's budgets add up to the size of the library."""
         return any(pool.site is site and pool.libraries >= 1 for pool in self._sites)
+
+    def spare_share(self, site: Site) -> float:
+        """The part of each budget that a site which holds the library gives to recent blocks.
+
+        Without any, a file that is newer than the last placement crosses the link for each reader.
+        It never costs a whole copy of the library, so as many machines may be off as without it.
+        """
+        libraries = next(pool.libraries for pool in self._sites if pool.site is site)
+        spare = 1 - min(int(libraries), AMPLE_COPIES) / libraries
+        return _ROOM if spare >= 2 * _ROOM else 0.0
 
     def seatings(self, old: Sequence[Cohort]) -> list[tuple[Seating, tuple[Cohort, ...]]]:
         """Each site's seating and that of everyone else, with the `old` cohorts that are theirs."""

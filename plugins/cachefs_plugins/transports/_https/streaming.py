@@ -348,7 +348,7 @@ class StreamingControl(Control):
         with self._changed:
             if (inbox := self._inboxes.get(item.request)) and item.number == inbox.whole:
                 inbox.notices[item.number] = notice = notices[0]
-                inbox.flowing |= isinstance(notice, Sent)
+                inbox.flowing |= isinstance(notice, Sent) and _is_asked_for(notice)
                 self._changed.notify_all()
 
     def _end_item(self, blob: bytearray | None) -> None:
@@ -360,3 +360,8 @@ class StreamingControl(Control):
                     inbox.blobs[inbox.whole] = blob
                 inbox.whole += 1
                 self._changed.notify_all()
+
+
+def _is_asked_for(sent: Sent) -> bool:
+    """A blob that is only overheard or relayed may be the last for days."""
+    return bool(sent.ranges) and not sent.hashes
