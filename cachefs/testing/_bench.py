@@ -202,11 +202,14 @@ class Bench:
         *,
         direct: bool = False,
         placement: bool = False,
+        lead: float = 0.0,
     ) -> str:
         """Publish and announce `data` for each user's request, and return the last blob's name."""
         direct = direct or not self.carrier.shared
         for users in [[user] for user in asked] if direct else [list(asked)]:
-            blob = Blob(new_name(), memoryview(data), frozenset(users), direct, placement)
+            blob = Blob(
+                new_name(), memoryview(data), frozenset(users), direct, placement, lead=lead
+            )
             ticket = self.run(self.carrier.publish(blob))
             for user in users:
                 self.notify(user, asked[user], Sent(blob.name, ticket, Ranges.span(0, len(data))))

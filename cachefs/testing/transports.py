@@ -154,6 +154,15 @@ class TransportSuite:
         for number, data in enumerate(blobs):
             assert [fetch(link, asked, number), fetch(link, asked, number)] == [data, data]
 
+    def test_blobs_arrive_when_the_next_is_asked_for_early(self, bench: Bench) -> None:
+        link = bench.link("ana")
+        asked = bench.ask(link, "ana")
+        bench.desk.pacer.rate = 10 * MIB
+        blobs = [os.urandom(200_000) for _ in range(3)]
+        for data in blobs:
+            bench.send(data, {"ana": asked}, lead=1.0)
+        assert [fetch(link, asked, number) for number in range(3)] == blobs
+
     def test_a_direct_blob_arrives_and_placement_is_counted_apart(self, bench: Bench) -> None:
         link = bench.link("ana")
         asked = bench.ask(link, "ana", Request(id=new_name(), kind="fill", direct=True))
