@@ -117,18 +117,20 @@ def test_a_copied_tree_is_known_by_its_larger_files(library):
     assert news <= len(sizes) // 2 * KIB
 
 
-def test_a_renamed_archive_costs_its_changed_members(library):
+@pytest.mark.parametrize("extra", [b"", b"UT\5\0\1abc"], ids=["plain", "with exact times"])
+def test_an_archive_that_is_packed_anew_and_renamed_costs_its_changed_members(library, extra):
     for release in (1, 2):
         shutil.rmtree(library.root)
         library.root.mkdir()
         with zipfile.ZipFile(library.root / f"lessons-{release}.zip", "w") as archive:
-            for number in range(100):
-                changed = release == 2 and number % 25 == 3
-                archive.writestr(
-                    zipfile.ZipInfo(str(number)), noise(9000 + changed, number * 2 + changed)
-                )
+            for number in range(300):
+                changed = release == 2 and number % 75 == 3
+                member = zipfile.ZipInfo(str(number), (2000 + release, 1, 1, 0, 0, 0))
+                member.extra = extra and extra + bytes([release])
+                archive.writestr(member, noise(1500 + changed, number * 2 + changed))
         news = library.night()
-    assert news <= 4 * (9000 + 2 * KIB) + 6 * KIB  # The last are the archive's directory.
+    directory, times = 300 * (50 + len(extra)) + KIB, 300 * (5 + len(extra))
+    assert news <= 4 * (1500 + 2 * KIB) + directory + times
 
 
 def test_unrelated_content_among_zeros_borrows_nothing_wrongly(library):

@@ -82,8 +82,8 @@ class Dispute(Generic[Giver]):
 
     def guilty(self, right: memoryview) -> list[Giver]:
         drafts = Draft(self.block.ranges), Draft(self.block.ranges)
-        for draft, data in zip(drafts, (self._data, right), strict=True):
-            draft.put_block(self.block, data)
+        drafts[0].put_block(self.block, self._data)
+        drafts[1].put_block(self.block, right)
 
         def differs(portion: Portion) -> bool:
             start, end = portion.ranges.start, portion.ranges.end

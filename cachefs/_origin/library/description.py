@@ -63,7 +63,7 @@ class Description:
         if self._proofs:
             _put(self._proofs, number * PROOF_SIZE, prove(block))
         if self.pieces:
-            self._add_pieces(number * BLOCK, memoryview(block))
+            self._add_pieces(number * BLOCK, block)
         self._lacking[number] = 0
         return True
 
@@ -75,14 +75,16 @@ class Description:
         first = offset // self.span * _HOOKS_OF_A_SPAN
         return [hook for hook in self._hooks[first : first + _HOOKS_OF_A_SPAN] if hook]
 
-    def _add_pieces(self, offset: int, block: memoryview) -> None:
-        from cachefs._origin.library.pieces import least_hooks, piece_hashes  # They load NumPy.
+    def _add_pieces(self, offset: int, block: Bytes) -> None:
+        """NumPy is loaded only here, so that a night with no change goes without it."""
+        from cachefs._origin.library.pieces import least_hooks, piece_hashes, without_zip_times
 
+        block = without_zip_times(block)[0]
         hashes = piece_hashes(block, self.piece).astype("<u4").tobytes()
         _put(self.pieces, offset // self.piece * PIECE_HASH_SIZE, hashes)
-        for start in range(0, len(block), self.span):
-            hooks = least_hooks(block[start : start + self.span], _HOOKS_OF_A_SPAN)
-            first = (offset + start) // self.span * _HOOKS_OF_A_SPAN
+        spans = least_hooks(block, self.span, _HOOKS_OF_A_SPAN)
+        for number, hooks in enumerate(spans, offset // self.span):
+            first = number * _HOOKS_OF_A_SPAN
             self._hooks[first : first + len(hooks)] = array("q", hooks)
 
 

@@ -83,7 +83,8 @@ class Hasher:
         expected: Signature,
         seen_at: float,
     ) -> T:
-        key, mine, result = (read, path, expected), Future[T | None](), None
+        key, mine = (read, path, expected), Future[T | None]()
+        result: T | None = None
         while (first := self._claimed.setdefault(key, mine)) is not mine:
             try:
                 if (result := wait_for_other(first, self._root, path)) is not None:

@@ -16,7 +16,7 @@ from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.records import Bytes
 from cachefs._base.units import MIB
 from cachefs._origin.library.description import LARGEST_PIECE, SMALLEST_PIECE, piece_size
-from cachefs._origin.library.pieces import Hashes, piece_hashes, rolling_hashes
+from cachefs._origin.library.pieces import Hashes, piece_hashes, rolling_hashes, without_zip_times
 from cachefs._store.entries import BLOCK, Entry
 
 _WINDOW = MIB
@@ -44,6 +44,13 @@ class Match(NamedTuple):
     address: int
 
 
+class Findings(NamedTuple):
+    """Disjoint matches, and the offsets that were not compared, and so may differ inside them."""
+
+    matches: list[Match]
+    uncompared: Ranges = NOTHING
+
+
 class Search:
     """The search of one new version, from its start to its end.
 
@@ -63,10 +70,11 @@ class Search:
         self._covered = NOTHING
         """The offsets from the window on that have been matched."""
         self._matches: list[Match] = []
+        self._blanked: list[tuple[int, int]] = []
         self._distinct = lru_cache(16)(self._distinct_pieces)
 
-    def run(self, namesakes: Sequence[Entry], hints: Sequence[tuple[int, Diagonal]]) -> list[Match]:
-        """Return disjoint matches. `hints` are offsets, each with a diagonal that it may be near.
+    def run(self, namesakes: Sequence[Entry], hints: Sequence[tuple[int, Diagonal]]) -> Findings:
+        """Search the whole file. `hints` are offsets, each with a diagonal that it may be near.
 
         `namesakes` are likely to be its former versions, and to agree at its start or its end.
         """
@@ -81,7 +89,9 @@ class Search:
                 continue
             end, before = min(start + _WINDOW, self._size), len(self._matches)
             self._start, self._covered = start, self._covered.clip(start, self._size)
-            self._data = memoryview(self._read(start, min(end + LARGEST_PIECE, self._size)))
+            data, times = without_zip_times(self._read(start, min(end + LARGEST_PIECE, self._size)))
+            self._data = memoryview(data)
+            self._blanked += ((start + low, start + high) for low, high in times)
             followed = [
                 it for it in dict.fromkeys(latest + expected) if self._follow(it, start, end)
             ]
@@ -92,7 +102,7 @@ class Search:
                 self._roll(near, end)
             last = max(self._matches[before:], default=None, key=lambda match: match.offset)
             latest = [_diagonal_of(last)] if last else []
-        return sorted(self._matches, key=lambda match: match.offset)
+        return Findings(self._matches, Ranges(self._blanked))
 
     def _follow(self, diagonal: Diagonal, start: int, end: int) -> bool:
         """Take the pieces that agree and begin between two offsets. Say if there were any."""

@@ -8,7 +8,10 @@ similar bytes have the same hooks wherever they lie (Lillibridge and others, "Sp
 These hashes are stored in the origin's index, and must never change. None guards any byte.
 """
 
+import struct
+from collections.abc import Iterator
 from functools import cache
+from itertools import islice, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +28,33 @@ _ANCHOR = 0x5B
 """A window begins wherever a mix of four bytes has this value, so once in 256 bytes."""
 _HOOK_MASK = (1 << 47) - 1
 """SQLite stores such a number in six bytes."""
+_ZIP_HEADER = struct.Struct("<4s6x4s12xHH")
+"""What comes before a member of a zip archive: a signature, its time, and two lengths."""
+_LONGEST_ZIP_TIMES = 64
+"""So much of the extra field after a member's name is taken for more exact times."""
+
+
+def without_zip_times(data: Bytes) -> tuple[Bytes, list[tuple[int, int]]]:
+    """The bytes to hash, with zeros for the times of zip members; and the offsets of those.
+
+    Packing an archive anew often changes every member's time and little else. Were the times
+    hashed, each would spoil a piece, and most members are not much longer than one.
+    """
+    array, times = np.frombuffer(data, np.uint8), []
+    count = max(0, len(data) - _ZIP_HEADER.size + 1)
+    third, fourth = np.empty((2, count), bool)
+    np.equal(array[2:][:count], 3, out=third)
+    third &= np.equal(array[3:][:count], 4, out=fourth)
+    for start in np.flatnonzero(third).tolist():
+        signature, _, name, extra = _ZIP_HEADER.unpack_from(data, start)
+        if signature == b"PK\3\4":
+            at = start + _ZIP_HEADER.size + name
+            end = min(at + min(extra, _LONGEST_ZIP_TIMES), len(data))
+            times += [(start + 10, start + 14), *([(at, end)] if at < end else [])]
+    blanked = bytearray(data if times else b"")
+    for start, end in times:
+        blanked[start:end] = bytes(end - start)
+    return blanked or data, times
 
 
 def piece_hashes(data: Bytes, piece: int) -> Hashes:
@@ -48,20 +78,26 @@ def rolling_hashes(data: Bytes, piece: int) -> Hashes:
     return hashes
 
 
-def least_hooks(data: Bytes, count: int) -> list[int]:
-    """Up to `count` hooks of some bytes, the likeliest to be found in similar ones first."""
-    if len(data) < _WINDOW:
-        return []
-    start = np.frombuffer(data, np.uint8, len(data) - _WINDOW + 4)
-    pairs = start[:-1] * np.uint8(29) + start[1:]
-    # Bytes that repeat themselves may be all anchors, and need no more than the others.
-    anchors = np.flatnonzero(pairs[:-2] * np.uint8(103) + pairs[2:] == _ANCHOR)[: len(data) // 64]
-    shape = len(data) - _WINDOW + 1, _WINDOW_WORDS
-    windows: NDArray[np.uint64] = np.ndarray(shape, "<u8", data, strides=(1, 8))
+def least_hooks(data: Bytes, span: int, count: int) -> Iterator[list[int]]:
+    """Yield up to `count` hooks for each `span` bytes, the least first."""
+    if (places := len(data) - _WINDOW + 1) <= 0:
+        return
+    # All in one allocation, since fresh memory costs several times as much as the arithmetic.
+    array, (pairs, fours) = np.frombuffer(data, np.uint8), np.empty((2, places + 2), np.uint8)
+    np.multiply(array[: places + 2], 29, out=pairs)
+    pairs += array[1 : places + 3]
+    np.multiply(pairs, 103, out=fours)
+    fours[:-2] += pairs[2:]
+    anchors = np.flatnonzero(np.equal(fours[:-2], _ANCHOR, out=pairs[:-2].view(bool)))
+    anchors = anchors[:: 1 + len(anchors) * 32 // len(data)]  # Bytes that repeat may all be one.
+    windows: NDArray[np.uint64] = np.ndarray((places, _WINDOW_WORDS), "<u8", data, strides=(1, 8))
     mixed = windows[anchors] @ _powers(_BASE, _WINDOW_WORDS)
-    mixed = np.sort((mixed ^ (mixed >> np.uint64(32))) * np.uint64(_BASE))
-    least = dict.fromkeys(mixed[: 8 * count].tolist())
-    return [(value >> 8) & _HOOK_MASK for value in least][:count]
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(_BASE)
+    edges = anchors.searchsorted(range(0, len(data) + span, span)).tolist()
+    for start, end in pairwise(edges):
+        (some := mixed[start:end]).sort()
+        least = dict.fromkeys(some[: 8 * count].tolist())
+        yield [(value >> 8) & _HOOK_MASK for value in islice(least, count)]
 
 
 def _upper(values: NDArray[np.uint64]) -> Hashes:
@@ -75,4 +111,4 @@ def _powers(base: int, count: int) -> NDArray[np.uint64]:
 
 @cache
 def _table_of_powers(base: int, bits: int) -> NDArray[np.uint64]:
-    return np.cumprod(np.full(1 << bits, base, np.uint64))
+    return np.cumprod(np.full(1 << bits, base, np.uint64), dtype=np.uint64)

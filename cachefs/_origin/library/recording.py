@@ -21,7 +21,7 @@ from cachefs._origin.library.walk import Signature
 from cachefs._store.entries import Entry, digest_of, join
 
 if TYPE_CHECKING:  # It loads NumPy.
-    from cachefs._origin.library.matching import Diagonal, Match
+    from cachefs._origin.library.matching import Diagonal, Findings
 
 _SHORTEST_RUN = 512
 """A shorter run beside new bytes is stored anew with them. Edits then leave no ever finer slivers,
@@ -62,7 +62,7 @@ def record(
                 catalog.content.store(entry, description)
         placed_end = catalog.get("placed_end", 0)
     new = [file for file in files if file.entry.unhashed and file.entry.address >= placed_end]
-    found: dict[Entry, list[Match]] = {}
+    found: dict[Entry, Findings] = {}
     if new := [file for file in new if file.entry.size >= _SHORTEST_RUN]:
         allows = may_borrow()
         search = _Lenders(root, catalog, [file for file in new if allows(file.entry.path)])
@@ -74,7 +74,7 @@ def record(
             proofs = {it.entry.address: some for it in news if (some := it.description.proofs)}
             serial = catalog.serial
             catalog.record_hashes(hashes, proofs)
-            if [entry for entry, matches in found.items() if _borrow(catalog, entry, matches)]:
+            if [entry for entry in found if _borrow(catalog, entry, found[entry])]:
                 catalog.set("plain_until", min(serial, catalog.plain_until))
                 catalog.set("scan_serial", catalog.serial)  # A placement may be planning.
 
@@ -97,15 +97,15 @@ class _Lenders:
         self._moves: dict[bytes, Counter[bytes]] = {}
         """By a new folder, the old ones that its files have come from."""
 
-    def matches(self) -> "dict[Entry, list[Match]]":
-        """The matches of each file that has any, in the order of the files."""
+    def matches(self) -> "dict[Entry, Findings]":
+        """What was found for each file that has a match, in the order of the files."""
         with self._catalog.reading():
             hints = [list(self._hints(file)) for file in self._files]
         found = {}
         for file, hinted in zip(self._files, hints, strict=True):
             with suppress(FileChangedError):  # Its hashes hold all the same.
-                if matches := self._search(file, hinted):
-                    found[file.entry] = matches
+                if (findings := self._search(file, hinted)) and findings.matches:
+                    found[file.entry] = findings
         return found
 
     def _hints(self, file: Described) -> "Iterator[tuple[int, Diagonal]]":
@@ -142,40 +142,43 @@ class _Lenders:
             versions = [it for path in dict.fromkeys(paths) for it in self._catalog.versions(path)]
         return [it for it in versions if it.address != entry.address and self._may_lend(it, entry)]
 
-    def _search(self, file: Described, hints: "list[tuple[int, Diagonal]]") -> "list[Match]":
+    def _search(self, file: Described, hints: "list[tuple[int, Diagonal]]") -> "Findings | None":
         entry, namesakes = file.entry, self._namesakes(file.entry)
         if not (namesakes or hints):
-            return []
-        from cachefs._origin.library.matching import Match, Search
+            return None
+        from cachefs._origin.library.matching import Findings, Match, Search
 
         content = entry.size, self._digests[entry.address]
         for old in (*namesakes, *(diagonal.lender for _, diagonal in hints)):
             if (old.size, old.detail or self._digests[old.address]) == content:
-                return [Match(0, entry.size, old, old.address)]
+                return Findings([Match(0, entry.size, old, old.address)])
         read = partial(read_described, self._root, entry.path, file.description)
-        matches = Search(entry.size, read, self._catalog.content.pieces).run(namesakes, hints)
+        search = Search(entry.size, read, self._catalog.content.pieces)
+        matches, uncompared = search.run(namesakes, hints)
         given = Counter[Entry]()
         for match in matches:
             given[match.lender] += match.size
         least = min(_WORTH_A_STRANGER, entry.size // 2)
-        return [it for it in matches if it.lender in namesakes or given[it.lender] >= least]
+        kept = [it for it in matches if it.lender in namesakes or given[it.lender] >= least]
+        return Findings(kept, uncompared)
 
 
-def _borrow(catalog: OriginCatalog, entry: Entry, matches: "list[Match]") -> bool:
+def _borrow(catalog: OriginCatalog, entry: Entry, findings: "Findings") -> bool:
     """Store a version's recipe, with the next addresses for its new bytes. Say if it has one."""
     lenders = {
         lender: catalog.recipes.of(lender)
-        for lender in {match.lender for match in matches}
+        for lender in {match.lender for match in findings.matches}
         if (now := catalog.version_at(lender.address)) and not now.unhashed  # It may have gone.
     }
     runs = (
         Run(entry.address + offset + run.address - address, run.size, run.stored)
-        for offset, size, lender, address in matches
+        for offset, size, lender, address in findings.matches
         if lender in lenders
         for run in lenders[lender].within(address, address + size)
     )
     own = Ranges.span(entry.address, entry.end)
-    if not (borrowed := without_slivers(Recipe(runs), own)):
+    uncompared = findings.uncompared.shift(entry.address)
+    if not (borrowed := _worth_borrowing(Recipe(runs), own, uncompared)):
         return False
     fresh, address = [], catalog.next_address
     for start, end in own - borrowed.covered:
@@ -186,14 +189,15 @@ def _borrow(catalog: OriginCatalog, entry: Entry, matches: "list[Match]") -> boo
     return True
 
 
-def without_slivers(borrowed: Recipe, own: Ranges) -> Recipe:
+def _worth_borrowing(matched: Recipe, own: Ranges, uncompared: Ranges) -> Recipe:
     """Drop the short runs that touch new bytes, and more if there are too many for one recipe."""
-    new, least = own - borrowed.covered, _SHORTEST_RUN
-    runs = [
+    new, least = own - matched.covered, _SHORTEST_RUN
+    kept = Recipe(
         run
-        for run in borrowed.runs
+        for run in matched.runs
         if run.size >= least or not (run.address - 1 in new or run.end in new)
-    ]
+    )
+    runs = kept.only(own - uncompared).runs
     while 2 * len(runs) + 1 > MOST_RUNS:
         runs, least = [run for run in runs if run.size >= least], 2 * least
     return Recipe(runs)
