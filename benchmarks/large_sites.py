@@ -85,6 +85,10 @@ class Site(Fleet):
             hashes = hash_block(bytes(BLOCK)) * (_FILM // BLOCK) + hash_block(bytes(_FILM % BLOCK))
             for first in range(0, len(films), _FILMS_AT_ONCE):
                 catalog.record_hashes((film, hashes) for film in films[first:][:_FILMS_AT_ONCE])
+            # One row stands for each film's pieces, or a placement would read them all.
+            with catalog.writing() as connection:
+                rows = ((film.address,) for film in films)
+                connection.executemany("INSERT INTO pieces VALUES (?, NULL, x'')", rows)
 
     def assume_requests(self) -> None:
         """A full log of one busy day, and its history: a request a second, by Zipf's law."""

@@ -75,6 +75,7 @@ class _UndecodedLayout(Struct):
     usual_request: int = 0
     files: int = 0
     never_cache_stamp: int = 0
+    repeated: int = 0
 
 
 def encode_layout(layout: Layout) -> bytes:
@@ -308,8 +309,8 @@ def _bare_outline(layout: Layout | _UndecodedLayout) -> Outline:
     )
     tier_bytes = {tier.id: 0 for cohort in cohorts for tier in cohort.tiers}
     sizes = layout.live.size, layout.files, layout.usual_request
-    stamp = layout.never_cache_stamp
-    return Outline(cohorts, *sizes, layout.next_id, tier_bytes, never_cache_stamp=stamp)
+    outline = Outline(cohorts, *sizes, layout.next_id, tier_bytes)
+    return replace(outline, never_cache_stamp=layout.never_cache_stamp, repeated=layout.repeated)
 
 
 def _take(segments: dict[int, Segment], segment: Segment) -> bool:

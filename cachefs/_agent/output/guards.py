@@ -94,7 +94,8 @@ class Guards:
         `place` refuses a library that looks unmounted, so it vouches for such a loss.
         """
         with (catalog := self._survey.catalog).reading():
-            shrunk = catalog.index.outline().library_bytes - catalog.totals()[1]
+            placed = catalog.index.outline()
+            shrunk = placed.library_bytes + placed.repeated - catalog.totals()[1]
             return bool(catalog.layout_serial) and 2 * shrunk <= size
 
     def _without_the_library(self, files: Found) -> Found:

@@ -11,6 +11,7 @@ layout as on any night. A night that is repeated exactly gets the same numbers, 
 import xxhash
 from msgspec.structs import replace
 
+from cachefs._base.ranges import END, Ranges
 from cachefs._base.records import dump
 from cachefs._origin.library.catalog import OriginCatalog
 from cachefs._planning.layout.model import ID_STRIDE, Layout
@@ -37,8 +38,11 @@ def _digest(catalog: OriginCatalog, old: Layout, planned: Layout) -> bytes:
     digest = xxhash.xxh3_64(catalog.get("placed_digest", b""))
     for cohort in planned.cohorts:
         digest.update(dump((cohort.tiers, [s for s in cohort.segments if s.id >= old.next_id])))
-    for version in catalog.versions_from(old.live.end if old.live else 0):
+    since = Ranges.span(old.live.end if old.live else 0, END)
+    for version in catalog.versions_from(since.start):
         digest.update(dump(version))
+    for run in catalog.recipes.covering(since).runs:  # They say what the new bytes are.
+        digest.update(dump(run))
     return digest.digest()
 
 

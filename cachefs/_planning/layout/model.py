@@ -143,6 +143,8 @@ class Layout(Struct, frozen=True, dict=True):
     """The settings that it was planned under, to notice when they change."""
     files: int = 0
     never_cache_stamp: int = 0
+    repeated: int = 0
+    """The bytes by which the library was larger than `live`, since files shared addresses."""
 
     @property
     def library_bytes(self) -> int:
@@ -167,7 +169,7 @@ class Outline(Struct, frozen=True, dict=True):
 
     cohorts: tuple[CohortOutline, ...] = ()
     library_bytes: int = 0
-    """The library's size when this was planned. The next two fields date from then too."""
+    """The library's stored bytes when this was planned. The next two fields date from then too."""
     files: int = 0
     usual_request: int = 0
     next_id: _Number = 1
@@ -178,6 +180,8 @@ class Outline(Struct, frozen=True, dict=True):
     digest: int = 0
     """A hash of all the segments, by which a catalog knows that it has them and no others."""
     never_cache_stamp: int = 0
+    repeated: int = 0
+    """What its files' sizes added up to beyond `library_bytes`."""
 
     def __post_init__(self) -> None:
         if self.tier.keys() != self.tier_bytes.keys():

@@ -131,6 +131,7 @@ def plan_layout(
         policy=policy.fingerprint + (_UNFINISHED if unfinished else ""),
         files=len(inventory.files),
         never_cache_stamp=policy.never_cache_stamp,
+        repeated=inventory.repeated,
     )
 
 
