@@ -8,7 +8,7 @@
     many_files          a library of many files
     terabytes, million  small things in the largest libraries, by way of `large` and `large_sites`
     memory, mount       peak memory, and reading on a mount
-    idle                what an idle daemon writes to its disk
+    idle, idle_link     what an idle daemon writes to its disk, and what idle agents cost the link
     viewers             films played on mounts, in real time
     readers             many reads at once in `agent web`, a mount and a program
     browsing            the pages of `agent web` on a million files

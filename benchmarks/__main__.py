@@ -33,6 +33,7 @@ PARTS = {
     "million": ("fusermount3",),
     "memory": (),
     "idle": ("network",),
+    "idle_link": ("network",),
     "crowd": ("network",),
     "mount": ("network", "fusermount3"),
     "viewers": ("network", "fusermount3"),

@@ -35,6 +35,7 @@ from benchmarks.billing import (
     first_night,
     night,
     rsync_server,
+    start_agents,
 )
 from benchmarks.content import Library
 from benchmarks.harness import MIB, Figure, file_names, seconds, timed, write_random
@@ -173,8 +174,13 @@ class _Day(NamedTuple):
 
 def _first_day(site: Site) -> _Day:
     """Fill the caches and let all ask at once. Then one reads everything, over a fast link."""
-    placing = timed(lambda: site.at_origin("place").wait())
-    fill = bill_of(site.network, lambda: first_night(site))
+    placing: list[float] = []
+    fill = bill_of(
+        site.network,
+        lambda: start_agents(site),
+        lambda: placing.append(timed(lambda: site.at_origin("place").wait())),
+        lambda: night(site),
+    )
     site.switch_off(list(site.running))
     rush = bill_of(site.network, lambda: site.verify(site.get_all("--hold", "120s")))
     site.network.origin.run("tc", "qdisc", "del", "dev", "eth0", "root")
@@ -186,7 +192,7 @@ def _first_day(site: Site) -> _Day:
         site.verify([get])
         return taken
 
-    return _Day(fill, rush, placing, statistics.median(read() for _ in range(3)))
+    return _Day(fill, rush, placing[0], statistics.median(read() for _ in range(3)))
 
 
 def _compared(what: str, ours: Bill, theirs: Bill, whose: str, most: float) -> Figure:

@@ -60,13 +60,17 @@ def deployed(
 
 def first_night(site: Site) -> None:
     """Go from a new home to running agents with full caches."""
+    start_agents(site)
+    night(site)
+
+
+def start_agents(site: Site) -> None:
     site.serve()
     site.enrol()
     site.switch_on()
     site.until(lambda: all(user["running"] for user in _users(site)), "the agents")
     if site.status().get("neighbours"):
         site.acquainted()
-    night(site)
 
 
 def night(site: Site) -> None:

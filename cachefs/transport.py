@@ -175,6 +175,16 @@ class Desk(Protocol):
     def count(self, size: int, *, placement: bool = False) -> None:
         """Record bytes that really left the origin, headers and repair included."""
 
+    def count_control(self, *, sent: int = 0, received: int = 0) -> None:
+        """Optional: record the rest of what the link has carried, headers included.
+
+        `sent` is what `count` was not told, such as handshakes, and `received` is all that has
+        reached the origin. Without this call, the bill and `data_cap` leave them out.
+        """
+
+    def can_spare(self, size: int) -> bool:
+        """Optional: whether `data_cap` has room for bytes that deliver nothing, as a test's."""
+
     def note(self, topic: str, text: str | None) -> None:
         """Set or clear a line that is logged once and shown by `cachefs status`."""
 

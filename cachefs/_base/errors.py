@@ -21,6 +21,10 @@ class TryLaterError(CachefsError):
     exit_code = 75
 
 
+class CappedError(TryLaterError):
+    """The link's data cap is reached. The message names no path, so anybody may be shown it."""
+
+
 class FormatError(CachefsError):
     """Stored or received bytes are damaged, or are not what they should be."""
 

@@ -30,6 +30,9 @@ SWEEP_EVERY = 1.0
 _OWN_DESCRIPTORS = 64
 """What a process needs for its own work, however few connections it has."""
 _CLOSING_AT_ONCE = 8
+_UNCOUNTED = 74 + 66, 74 + 66
+"""The bytes that a connection sends and receives outside its socket's life: the first packets of
+its handshake, and the last of its closing."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +98,8 @@ class Listener(socket.socket):
         self._closing: dict[int, float] = {}
         """When each was hung up on that its owner has yet to close."""
         self._has_warned = False
+        self._open: set[_Connection] = set()
+        self._sent = self._received = 0
 
     def accept(self) -> tuple[socket.socket, Any]:
         """Raises `ConnectionAbortedError` if it lets nobody in just now. Call it again."""
@@ -105,10 +110,11 @@ class Listener(socket.socket):
                 raise ConnectionAbortedError
         accepted, peer = super().accept()
         with self._lock:
+            self._sent, self._received = self._sent + _UNCOUNTED[0], self._received + _UNCOUNTED[1]
             if crowded or (self._is_full() and not self._make_room(peer[0])):
                 accepted.close()
                 raise ConnectionAbortedError
-            connection = _Connection(self, accepted)
+            self._open.add(connection := _Connection(self, accepted))
             deadline = time.monotonic() + self._limits.first_request
             self._visits[connection.fileno()] = _Visit(connection, peer[0], deadline)
         return connection, peer
@@ -145,6 +151,13 @@ class Listener(socket.socket):
                     self._hang_up(visit)
                 elif visit.deadline is not None:  # Its last answer is still on its way.
                     visit.deadline = now + self._limits.next_request
+
+    def carried(self) -> tuple[int, int]:
+        """The bytes that all its connections have sent and received, packet headers included."""
+        with self._lock:
+            for connection in self._open:
+                self._count(connection)
+            return self._sent, self._received
 
     async def keep_sweeping(self) -> None:
         """Sweep until cancelled."""
@@ -191,8 +204,18 @@ class Listener(socket.socket):
                 Tcp(visit.connection).discard_on_close()
             visit.connection.shutdown(socket.SHUT_RDWR)
 
-    def _forget(self, descriptor: int) -> None:
+    def _count(self, connection: "_Connection") -> None:
+        with suppress(OSError):
+            sent, received = Tcp(connection).carried()
+            self._sent += sent - connection.counted[0]
+            self._received += received - connection.counted[1]
+            connection.counted = sent, received
+
+    def _forget(self, connection: "_Connection") -> None:
         with self._lock:
+            self._count(connection)
+            self._open.discard(connection)
+            descriptor = connection.fileno()
             self._visits.pop(descriptor, None)
             self._closing.pop(descriptor, None)
 
@@ -203,12 +226,14 @@ class _Connection(socket.socket):
     def __init__(self, listener: Listener, accepted: socket.socket) -> None:
         super().__init__(fileno=accepted.detach())
         self._listener = listener
+        self.counted = 0, 0
+        """The bytes sent and received that its listener has counted."""
 
     def dup(self) -> socket.socket:  # type: ignore[override]
         return socket.fromfd(self.fileno(), self.family, self.type)
 
     def close(self) -> None:
-        self._listener._forget(self.fileno())
+        self._listener._forget(self)
         super().close()
 
 

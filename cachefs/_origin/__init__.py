@@ -7,6 +7,7 @@
     clones     tells a cloned cache folder from one that was rebooted, moved or restored
     enrolment  sets up a local user's cache folder
     ledger     statistics: traffic, popularity and each user's last state
+    traffic    the counts of what has crossed the link; `cap` shares a month's bytes out
     expendable sets the ledger's file aside when it is damaged
     request_log  the recent requests that the ledger keeps for the night's replay
     meter      gathers those in the daemon, with the notes that its monitor shows

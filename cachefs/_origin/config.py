@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,10 +22,12 @@ from cachefs._base.units import (
     parse_rate,
     parse_size,
 )
+from cachefs._origin.cap import Cap
 from cachefs._planning.layout.inputs import AUTO, MAX_ROWS, Policy
 
 MAX_USERS = 10_000
 DEFAULT_MONITOR = "127.0.0.1:9477"
+_SMALLEST_CAP = 100_000
 _USER_NAME = re.compile(r"\w[\w.@-]{0,63}")
 
 
@@ -38,6 +41,8 @@ class _TopTable(Struct):
     scheme: str = AUTO
     transport: str = "spool"
     link_rate: str = "unlimited"
+    data_cap: str = "unlimited"
+    data_cap_day: int = 1
     neighbours: bool = False
     neighbour_port: int = 7434
     neighbour_rate: str = "unlimited"
@@ -104,6 +109,7 @@ class Config:
     policy: Policy
     transport: str
     link_rate: float | None
+    data_cap: Cap | None
     neighbours: bool
     """Whether agents on one local network take bytes from each other's caches."""
     neighbour_port: int
@@ -214,6 +220,7 @@ def _interpret(file: _TopTable, home: Path) -> Config:
         policy=policy,
         transport=file.transport.strip().lower(),
         link_rate=parse_rate(file.link_rate),
+        data_cap=_data_cap(file.data_cap, file.data_cap_day),
         neighbours=file.neighbours,
         neighbour_port=file.neighbour_port,
         neighbour_rate=parse_rate(file.neighbour_rate),
@@ -238,6 +245,21 @@ def _path(home: Path, key: str, text: str) -> Path:
     if not text or "\0" in text:
         raise UsageError(f"The value of '{key}' is not a path; give a folder.")
     return home / text
+
+
+def _data_cap(text: str, day: int) -> Cap | None:
+    if not 1 <= day <= 31:
+        raise UsageError("data_cap_day must be a day of the month, from 1 to 31; correct it.")
+    if text.strip().lower() in ("", "off", "none", "unlimited"):
+        return None
+    with suppress(UsageError):
+        # Anything less is a number whose unit was forgotten, and would cut the link off.
+        if (size := parse_size(text)) >= _SMALLEST_CAP:
+            return Cap(size, day)
+    raise UsageError(
+        f"data_cap cannot be '{show(text[:80])}'; give a size of at least 100kB with its unit, "
+        'like "50GB", or "unlimited".'
+    )
 
 
 def _monitor(text: str) -> tuple[str, int] | None:

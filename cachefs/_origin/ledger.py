@@ -10,14 +10,15 @@ from datetime import date
 from typing import ClassVar, TypeVar
 
 from msgspec import Struct, ValidationError, convert
-from msgspec.structs import astuple
 
 from cachefs._base.errors import FormatError
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.records import dump, load
+from cachefs._origin.cap import HISTORY, Allowance, Cap, Month, Months, Usual, month_of, month_start
 from cachefs._origin.clones import Chain
 from cachefs._origin.expendable import ExpendableDatabase, recovering
 from cachefs._origin.request_log import JOINS_WITHIN, LoggedRequest, Throughput
+from cachefs._origin.traffic import RecentTraffic, Traffic
 from cachefs._planning.layout.strategy import LOG_SIZE
 
 _FORGOTTEN = 0.05
@@ -29,35 +30,15 @@ _READERS = 4
 _CLOCK_SLACK = 3600
 """A request that lies further in the future is from before the clock was set back."""
 
+_COUNTS = Traffic.__struct_fields__
+_TABLES = {"traffic": _COUNTS[:4], "control": _COUNTS[4:]}
+"""Where each count is. The first release reads and writes whole rows of `traffic`."""
+_BY_HOUR = (
+    f"SELECT hour, {', '.join(f'coalesce({name}, 0) AS {name}' for name in _COUNTS)} "
+    "FROM traffic LEFT JOIN control USING (hour)"
+)
+
 T = TypeVar("T")
-
-
-class Traffic(Struct):
-    """The bytes that crossed the link in a period, and what they would otherwise have been."""
-
-    sent: int = 0
-    """Really sent to answer requests, with headers, notices and repair."""
-    no_cache: int = 0
-    """What users received: what the link would have carried with no cache."""
-    ordinary_cache: int = 0
-    """What it would have carried with ordinary caches of the same size."""
-    placement: int = 0
-    """Really sent or written to fill caches."""
-
-    def __add__(self, other: "Traffic") -> "Traffic":
-        return Traffic(*map(sum, zip(astuple(self), astuple(other), strict=True)))
-
-
-class RecentTraffic(Struct, frozen=True):
-    """Bytes that recent blocks have saved, and cost."""
-
-    read: int = 0
-    """What users asked for that their caches had as recent blocks."""
-    broadcast: int = 0
-    """Sent for running agents to overhear, beside the user who asked."""
-
-    def __add__(self, other: "RecentTraffic") -> "RecentTraffic":
-        return RecentTraffic(self.read + other.read, self.broadcast + other.broadcast)
 
 
 class UserState(Struct):
@@ -97,26 +78,65 @@ class Ledger(ExpendableDatabase):
         # A row's position counts the runs of all that were ever logged before it.
         "log": "CREATE TABLE log (position INTEGER PRIMARY KEY, user, time, request)",
         "log_by_user": "CREATE INDEX log_by_user ON log (user, time)",
+        "control": "CREATE TABLE control "
+        "(hour INTEGER PRIMARY KEY, control_sent, control_received, ordinary_placement)",
     }
-    REMEDY = "stop the daemon and delete that file, which holds only statistics"
+    REMEDY = "stop the daemon and delete that file, which holds only statistics and the month's use"
     CONTENT = "statistics and popularity"
 
     @recovering
     def add_traffic(self, now: float, traffic: Traffic) -> None:
         if traffic != Traffic():
             with self.writing() as connection:
-                connection.execute(
-                    "INSERT INTO traffic VALUES (?, ?, ?, ?, ?) ON CONFLICT (hour) DO UPDATE SET "
-                    + ", ".join(f"{n} = {n} + excluded.{n}" for n in Traffic.__struct_fields__),
-                    (int(now // 3600), *astuple(traffic)),
-                )
+                for table, names in _TABLES.items():
+                    connection.execute(
+                        f"INSERT INTO {table} VALUES (?{', ?' * len(names)}) "
+                        "ON CONFLICT (hour) DO UPDATE SET "
+                        + ", ".join(f"{name} = {name} + excluded.{name}" for name in names),
+                        (int(now // 3600), *(getattr(traffic, name) for name in names)),
+                    )
+                if months := self._months():
+                    self.set("months", dump(months.at(now).plus(traffic.total)))
+
+    @recovering
+    def keep_month(self, day: int, now: float, at_least: int = 0) -> int:
+        """Return the bytes of the month that began on that day, and count them from now on."""
+        stored = self._months()
+        if stored and stored.day == day and (used := stored.at(now).current.used) >= at_least:
+            return used
+        with self.writing():
+            months = self._months_at(day, now)
+            months = months.plus(max(0, at_least - months.current.used))
+            self.set("months", dump(months))
+        return months.current.used
+
+    @recovering
+    def allowance(self, cap: Cap, now: float, usual: Usual | None = None) -> Allowance:
+        """Whoever asks often passes the `usual` use, which is slow to read and slow to change."""
+        used = self._months_at(cap.day, now).current.used
+        return Allowance(cap, used, now, usual or self.usual(cap, now))
+
+    @recovering
+    def usual(self, cap: Cap, now: float) -> Usual:
+        return Usual.of(self.traffic_by_hour(now - HISTORY), cap, now)
+
+    def _months(self) -> Months | None:
+        stored = self.get("months")
+        return None if stored is None else self._loaded(stored, Months)
+
+    def _months_at(self, day: int, now: float) -> Months:
+        """A cap that is new, or has a new day, starts from the hours so far."""
+        if (stored := self._months()) and stored.day == day:
+            return stored.at(now)
+        number = month_of(now, day)
+        return Months(day, (Month(number, self.traffic(month_start(number, day)).total, now),))
 
     @recovering
     def traffic_by_hour(self, since: float = 0) -> dict[int, Traffic]:
         """The traffic from the hour that holds `since` on, by the Unix time of each hour's
         start."""
-        rows = self.query("SELECT * FROM traffic WHERE hour >= ? ORDER BY hour", since // 3600)
-        checked = self._checked(rows, list[tuple[int, int, int, int, int]])
+        rows = self.query(f"{_BY_HOUR} WHERE hour >= ? ORDER BY hour", since // 3600)
+        checked = self._checked(rows, list[tuple[int, ...]])
         return {hour * 3600: Traffic(*counts) for hour, *counts in checked}
 
     @recovering
@@ -124,9 +144,9 @@ class Ledger(ExpendableDatabase):
         return self._sum("hour >= ?", since // 3600)
 
     def _sum(self, condition: str, hour: float) -> Traffic:
-        totals = ", ".join(f"total({name})" for name in Traffic.__struct_fields__)
+        totals = ", ".join(f"total({name})" for name in _COUNTS)
         return Traffic(
-            *map(int, self.query(f"SELECT {totals} FROM traffic WHERE {condition}", hour)[0])
+            *map(int, self.query(f"SELECT {totals} FROM ({_BY_HOUR}) WHERE {condition}", hour)[0])
         )
 
     @recovering
@@ -268,7 +288,8 @@ class Ledger(ExpendableDatabase):
     def _sum_up_before(self, hour: int) -> None:
         if self.query("SELECT 1 FROM traffic WHERE hour > 0 AND hour < ? LIMIT 1", hour):
             old = self._sum("hour < ?", hour)
-            self.query("DELETE FROM traffic WHERE hour < ?", hour)
+            for table in _TABLES:
+                self.query(f"DELETE FROM {table} WHERE hour < ?", hour)
             self.add_traffic(0, old)
 
     @recovering
@@ -311,6 +332,7 @@ class Ledger(ExpendableDatabase):
             read()
         self.logged(0, float("inf"))
         self.recent_traffic(0)
+        self._months()
 
     def _checked(self, value: object, kind: type[T]) -> T:
         """SQLite does not notice a flipped bit that changes a value's type."""

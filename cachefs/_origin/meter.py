@@ -8,8 +8,9 @@ from cachefs._base.errors import CachefsError, NewerFormatError
 from cachefs._base.progress import log
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import show
-from cachefs._origin.ledger import Ledger, RecentTraffic, Traffic
+from cachefs._origin.ledger import Ledger
 from cachefs._origin.request_log import LoggedRequest, Throughput
+from cachefs._origin.traffic import RecentTraffic, Traffic
 from cachefs._planning.layout.model import CohortOutline
 
 _QUIET_SECONDS = 60
@@ -51,6 +52,10 @@ class Meter:
             pass
         self._ledger = ledger
         self.batch = Batch()
+        self.saving = asyncio.Lock()
+        """Held while a batch is on its way to the ledger."""
+        self.saved = self._writing = 0
+        """The link's bytes that this process has put into the ledger, and those on their way."""
         self._saved_at = self._busy_at = time.monotonic()
         self.notes: dict[str, str] = {}
         self._saved_notes: dict[str, str] | None = None
@@ -58,6 +63,11 @@ class Meter:
         self._announced: dict[str, str] = {}
         self._logged_at: dict[str, float] = {}
         self._saved_users: dict[str, dict[str, object]] = {}
+
+    @property
+    def total(self) -> int:
+        """The link's bytes since this process began."""
+        return self.saved + self._writing + self.batch.traffic.total
 
     def note(self, topic: str, text: str | None) -> None:
         """Set or clear the line about one topic. A new one is logged."""
@@ -96,6 +106,10 @@ class Meter:
         The daemon `is_idle` while its agents only stand by. Their signs of life are then saved
         seldom, since every write wears an SD card.
         """
+        async with self.saving:
+            await self._save(is_idle=is_idle)
+
+    async def _save(self, *, is_idle: bool) -> None:
         if (file := await asyncio.to_thread(self._ledger.file_id)) != self._saved_in:
             # The ledger was set aside, so what was saved of the present is saved again.
             self._saved_in, self._saved_notes = file, None
@@ -107,8 +121,10 @@ class Meter:
         if notes == self._saved_notes and (may_wait or self.batch == Batch()):
             return
         batch, self.batch, self._saved_at = self.batch, Batch(), now
+        self._writing = batch.traffic.total
         try:
             await asyncio.to_thread(self._ledger.atomically, lambda: self._write(batch, notes))
+            self.saved += self._writing
             self._saved_notes = notes
             self.note("ledger", None)
         except (CachefsError, OSError) as error:
@@ -116,6 +132,8 @@ class Meter:
             self._saved_users.clear()
             self.batch.recent += batch.recent
             self.batch.traffic += batch.traffic
+        finally:
+            self._writing = 0
 
     def _write(self, batch: Batch, notes: dict[str, str]) -> None:
         ledger, now = self._ledger, time.time()

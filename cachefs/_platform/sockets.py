@@ -20,6 +20,11 @@ _TCP_INFO_FIELDS = struct.Struct("=B19xI20xI20xI28xI36xI4xI40xI")
 """In `struct tcp_info`: state, rcv_mss, last_data_sent, rtt, total_retrans, segs_in, min_rtt and
 delivered."""
 _ESTABLISHED = 1
+_TCP_TOTALS = struct.Struct("=5xB114xQQIII52xQ")
+"""In the same: options, bytes_acked, bytes_received, segs_out, segs_in, notsent_bytes and
+bytes_sent."""
+_TIMESTAMPS = 1
+_ETHERNET, _IPV4, _IPV6, _TCP, _TIMESTAMP_OPTION = 14, 20, 40, 20, 12
 
 
 class TcpInfo(NamedTuple):
@@ -91,6 +96,20 @@ class Tcp:
             received_segment_size=segment_size,
             since_last_sent=quiet / 1e3,
         )
+
+    def carried(self) -> tuple[int, int]:
+        """The bytes sent and received so far, as Ethernet frames.
+
+        Handshakes, empty segments and retransmissions count, and so does what waits to be sent.
+        """
+        data = self._socket.getsockopt(socket.IPPROTO_TCP, _TCP_INFO, _TCP_TOTALS.size)
+        fields = _TCP_TOTALS.unpack(data.ljust(_TCP_TOTALS.size, b"\0"))
+        options, confirmed, received, segments_out, segments_in, unsent, sent = fields
+        host = self._socket.getsockname()[0]
+        headers = _ETHERNET + (_IPV4 if "." in host else _IPV6) + _TCP
+        headers += _TIMESTAMP_OPTION if options & _TIMESTAMPS else 0
+        sent = max(sent, confirmed) + unsent  # Linux counts what it has sent from 4.19 on.
+        return sent + headers * segments_out, received + headers * segments_in
 
     def _set(self, option: int, value: int) -> None:
         self._socket.setsockopt(socket.IPPROTO_TCP, option, value)

@@ -6,9 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
-from cachefs._base.disk import spare_space
 from cachefs._base.text import show
-from cachefs._base.units import format_size
 from cachefs._platform.accounts import Account
 from cachefs._platform.mounts import is_read_only
 from cachefs.transport import Finding
@@ -87,19 +85,3 @@ def examine_folders(account: Account, folders: Iterable[Path]) -> Iterator[Findi
 
 def _is_state(path: Path) -> bool:
     return path.suffix in (".db", ".db-wal", ".db-shm", ".lock") and path.exists()
-
-
-def examine_space(needs: dict[Path, int]) -> Iterator[Finding]:
-    """Check that each disk has room. `needs` has the bytes that each folder is yet to take."""
-    disks: dict[int, tuple[Path, int]] = {}
-    for folder, size in needs.items():
-        if os.path.isdir(folder):
-            first, total = disks.get(device := folder.stat().st_dev, (folder, 0))
-            disks[device] = first, total + size
-    for folder, size in disks.values():
-        if (spare := spare_space(folder)) > size:
-            yield Finding("space", f"{format_size(spare)} to spare for {show(folder)}")
-        else:
-            detail = f"The disk of {show(folder)} is {'too full to place' if size else 'full'}"
-            remedy = f"Free at least {format_size(size - spare)} there"
-            yield Finding("space", detail, remedy + (", or lower cache_size." if size else "."))

@@ -2,8 +2,7 @@
 
 import os
 import re
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -13,19 +12,15 @@ from cachefs._agent.caching import upkeep
 from cachefs._agent.caching.joining import INVITE, clone_complaint
 from cachefs._agent.neighbours.state import State
 from cachefs._agent.requesting.agent import Agent
-from cachefs._base.addresses import format_address
 from cachefs._base.errors import CachefsError
 from cachefs._base.plugins import load_plugin
-from cachefs._base.text import plural, show
-from cachefs._base.units import ago, format_size
-from cachefs._origin.config import DEFAULT_MONITOR
+from cachefs._base.text import show
+from cachefs._base.units import format_size
 from cachefs._origin.home import Home
-from cachefs._origin.library.catalog import Lack
-from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.library.walk import LibraryUnavailableError, Walk, require_library
-from cachefs._origin.monitor import ping
+from cachefs._origin.monitor import checks, ping
 from cachefs._origin.monitor.listener import ADDRESS_KEY
-from cachefs._origin.monitor.status import clone_notes, user_statuses
+from cachefs._origin.monitor.status import cap_status, user_statuses
 from cachefs._origin.placement.night import in_window_at
 from cachefs._platform.accounts import Account
 from cachefs._protocol.messages import Accepted
@@ -38,14 +33,9 @@ from cachefs._store.cache import Cache
 from cachefs._store.patterns import Patterns
 from cachefs.transport import Finding, Transport
 
-_STALE_AFTER = 3 * 86400
-_STALE_FRACTION = 0.25
-"""The part of the library that may be newer than the last placement without a warning."""
 _PATIENCE = 10.0
 """Seconds in which a daemon must answer."""
-_PLACE = "Run `cachefs place --now`"
 
-Check = Callable[[], Iterable[Finding]]
 Version = tuple[bytes, int, int]
 """A file's path, size and time."""
 
@@ -57,13 +47,13 @@ def examine_origin(path: Path) -> Iterator[Finding]:
     if home.transport.local:
         folders += [config.caches, *map(home.cache_folder, config.users)]
     yield Finding("config", f"{show(home.config_file)} is valid")
-    yield from _each(
+    yield from checks.run_each(
         library=lambda: _library(home, account),
         permissions=lambda: access.examine_folders(account, folders),
         space=lambda: _origin_space(home),
-        placement=lambda: _placement(home),
+        placement=lambda: checks.placement(home, lambda: _unplaced(home)),
         caches=lambda: _caches(home),
-        proofs=lambda: _proofs(home),
+        proofs=lambda: checks.proofs(home),
         ledger=lambda: _ledger(home),
         daemon=lambda: _daemon(home),
         service=lambda: _installed_units(home),
@@ -82,7 +72,7 @@ def examine_agent(folder: Path) -> Iterator[Finding]:
     folders = [cache.folder, cache.segment_folder]
     yield Finding("user", f"{show(identity.user)}, over {identity.transport}")
     with cache.catalog:
-        yield from _each(
+        yield from checks.run_each(
             permissions=lambda: access.examine_folders(Account.using(cache.folder), folders),
             cache=lambda: _agent_cache(cache, transport),
             copy=lambda: examine_copy(cache.folder),
@@ -90,28 +80,6 @@ def examine_agent(folder: Path) -> Iterator[Finding]:
             neighbours=lambda: _neighbours(cache),
             clones=lambda: () if transport.local else _agent_clones(cache),
         )
-
-
-def _each(**checks: Check) -> Iterator[Finding]:
-    """Run checks in turn. One that raises becomes a finding itself, and the others still run."""
-    failures = set()
-    for name, check in checks.items():
-        try:
-            yield from check()
-        except (CachefsError, OSError) as error:
-            text = str(error)
-            if isinstance(error, OSError):
-                where = f" for {show(error.filename)}" if error.filename else ""
-                text = f"{error.strerror}{where}; check its disk and its permissions."
-            if text not in failures:
-                failures.add(text)
-                yield _problem(name, text)
-
-
-def _problem(check: str, sentence: str) -> Finding:
-    """Make a finding of an error's sentence, which is a cause, a semicolon and a remedy."""
-    cause, _, remedy = sentence.strip().partition("; ")
-    return Finding(check, cause, remedy[:1].upper() + remedy[1:] or "See the daemon's log.")
 
 
 def _library(home: Home, account: Account) -> Iterator[Finding]:
@@ -124,13 +92,9 @@ def _library(home: Home, account: Account) -> Iterator[Finding]:
         yield Finding("library", detail, "Mount it, or run `cachefs place --allow-mass-delete`.")
     else:
         yield finding
-        yield from (_problem("library", fault) for fault in describe_faults(catalog.faults()))
+        yield from checks.library_faults(home)
         paths = (path for path, *_ in catalog.file_versions())
         yield from access.examine_files(account, library, paths)
-        if skipped := catalog.skipped():
-            first = f"'{show(skipped[0].path)}' ({show(skipped[0].detail)})"
-            detail = f"{plural(len(skipped), 'name')} cannot be served, such as {first}"
-            yield Finding("skipped", detail, "Mend each, or add it to `exclude` in cachefs.toml.")
 
 
 def _versions(home: Home) -> set[Version]:
@@ -143,69 +107,34 @@ def _versions(home: Home) -> set[Version]:
 
 
 def _origin_space(home: Home) -> Iterator[Finding]:
-    config = home.config
-    needs = {home.path: 0, config.spool: 0}
-    if home.transport.local and home.catalog.get("placed_at"):
-        needs[config.caches] = sum(u.planned_bytes - u.cached_bytes for u in user_statuses(home))
-    elif home.transport.local:
+    config, is_placed = home.config, home.catalog.get("placed_at")
+    needs = checks.space_needs(home, user_statuses(home) if is_placed else ())
+    if home.transport.local and not is_placed:
         size = sum(size for _, size, _ in _versions(home))
         folder = config.caches if config.caches.is_dir() else config.caches.parent
         shares = (min(size, budget.of(size)) for budget in config.budgets.values())
         needs[folder] = sum(shares)
-    return access.examine_space(needs)
+    return checks.space(needs)
 
 
-def _placement(home: Home) -> Iterator[Finding]:
-    catalog = home.catalog
-    if (placed_at := catalog.get("placed_at")) is None:
-        yield Finding("placement", "There has been none, so files are sent plain", _PLACE + ".")
-        return
-    versions, live = _versions(home), catalog.layout().live
-    rows = catalog.file_versions()
-    placed = {(path, size, mtime) for path, size, mtime, address in rows if address in live}
-    size, fresh = (sum(size for _, size, _ in some) for some in (versions, versions - placed))
-    detail = f"The last was {ago(placed_at)}"
-    if fresh:
-        detail += f", and {format_size(fresh)} of {format_size(size)} has changed since"
-    if time.time() - placed_at > _STALE_AFTER or fresh > _STALE_FRACTION * size:
-        remedy = f"{_PLACE}, and see that cachefs-place.timer is enabled."
-        yield Finding("placement", f"It is stale. {detail}", remedy)
-    else:
-        yield Finding("placement", detail)
+def _unplaced(home: Home) -> tuple[int, int]:
+    """The library's bytes that are newer than the last placement, and all of them."""
+    versions, rows = _versions(home), home.catalog.file_versions()
+    end = home.catalog.get("placed_end") or home.catalog.layout().live.end
+    placed = {(path, size, mtime) for path, size, mtime, address in rows if address < end}
+    fresh, size = (sum(size for _, size, _ in some) for some in (versions - placed, versions))
+    return fresh, size
 
 
-def _caches(home: Home) -> Iterator[Finding]:
-    if home.catalog.get("placed_at") is None:
-        return
-    users = user_statuses(home)
-    seated = {name for cohort in home.catalog.layout().cohorts for name in cohort.members}
-    if new := [user.name for user in users if user.budget_bytes and user.name not in seated]:
-        detail = f"{plural(len(new), 'user')} came after the last placement, such as {new[0]}"
-        yield Finding("caches", detail, _PLACE + ".")
-    elif lacking := [user.name for user in users if user.cached_bytes < user.planned_bytes]:
-        names = ", ".join(lacking[:5]) + (f" and {len(lacking) - 5:,} more" if lacking[5:] else "")
-        there = "Run `cachefs agent sync` there, or keep `cachefs agent run` up at night."
-        yield Finding(
-            "caches", f"Not full: {names}", _PLACE + "." if home.transport.local else there
-        )
-    else:
-        yield Finding("caches", "Each holds all that is planned for it")
-
-
-def _proofs(home: Home) -> Iterator[Finding]:
-    if home.config.neighbours and home.catalog.get("placed_at") is not None:
-        size, catalog = home.catalog.unread_bytes(Lack.PROOFS), home.catalog
-        if size > _STALE_FRACTION * catalog.totals()[1]:
-            detail = f"{format_size(size)} cannot be taken from neighbours until it is hashed"
-            yield Finding("neighbours", detail, _PLACE + ".")
+def _caches(home: Home) -> Iterable[Finding]:
+    return checks.caches(home, user_statuses(home)) if home.catalog.get("placed_at") else ()
 
 
 def _ledger(home: Home) -> Iterator[Finding]:
     if home.state.exists():
         home.ledger.check()
-        if note := home.ledger.damage_note(time.time()):
-            yield Finding("ledger", note)
-        yield from (_problem("clones", note) for note in clone_notes(home))
+        yield from checks.ledger(home)
+        yield from checks.cap(cap_status(home))
 
 
 def _daemon(home: Home) -> Iterator[Finding]:
@@ -222,11 +151,8 @@ def _daemon(home: Home) -> Iterator[Finding]:
     elif (health := _health(address)) == "ok" or health in notes.values():
         yield Finding("daemon", f"It is running, with its status page at http://{address}/")
     else:
-        yield _problem("daemon", health)
-    for topic, note in notes.items():
-        # Of several homes on a machine, only one can have the default port.
-        harmless = topic == "monitor" and monitor and format_address(*monitor) == DEFAULT_MONITOR
-        yield Finding(topic, note) if harmless else _problem(topic, note)
+        yield checks.problem("daemon", health)
+    yield from checks.daemon_notes(home)
 
 
 def _health(address: str) -> str:
@@ -281,15 +207,15 @@ def _agent_clones(cache: Cache) -> Iterator[Finding]:
     """Ask the daemon whether this cache is cloned. Its absence is the transport's finding."""
     with suppress(CachefsError), Agent(cache.folder, _PATIENCE) as agent:
         if agent.daemon_is_up() and (complaint := clone_complaint(agent)):
-            yield _problem("clones", complaint)
+            yield checks.problem("clones", complaint)
 
 
 def _agent_cache(cache: Cache, transport: Transport) -> Iterator[Finding]:
-    fill = f"{_PLACE} at the origin." if transport.local else "Run `cachefs agent sync`."
+    fill = f"{checks.PLACE} at the origin." if transport.local else "Run `cachefs agent sync`."
     cache.catalog.check()
     status = upkeep.read_status(cache.folder)
     lacking = status.planned_bytes - status.cached_bytes
-    yield from access.examine_space({cache.folder: lacking})
+    yield from checks.space({cache.folder: lacking})
     held = f"It holds {format_size(status.cached_bytes)} of {format_size(status.planned_bytes)}"
     if not cache.catalog.layout_serial:
         yield Finding("cache", "It has never been filled, so files are sent plain", fill)

@@ -83,6 +83,7 @@ class RecordingDesk:
         self.added: set[str] = set()
         self.counted = 0
         self.placed = 0
+        self.control = 0
         self._carrier = carrier
 
     def submit(
@@ -108,6 +109,12 @@ class RecordingDesk:
             self.placed += size
         else:
             self.counted += size
+
+    def count_control(self, *, sent: int = 0, received: int = 0) -> None:
+        self.control += sent + received
+
+    def can_spare(self, size: int) -> bool:
+        return True
 
     def note(self, topic: str, text: str | None) -> None:
         self.notes[topic] = text

@@ -58,7 +58,7 @@ class Joins:
             root / "home", root / "library", ["Lab"], "1/2", transport="http"
         )
         self.roster = Roster(self.home.site.secrets)
-        self.desk = CarrierDesk(self.home, None, None, None)
+        self.desk = CarrierDesk(self.home, None, None, None, None)
         self.code = self.roster.invite_machines(5, 60, 0)
 
     def join(self, number, host="lab", now=1):

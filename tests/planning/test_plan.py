@@ -113,6 +113,9 @@ def test_a_forecast_for_a_directory_comes_true(fleet):
     assert "a gain of 2.00x" in fleet.run("plan", *flags).out
     assert not fleet.home.exists()
     assert (told["first_night_seconds"], told["ordinary_bytes"]) == (2.25, 2 * 768 * KIB)
+    # Three thirds are the library, an ordinary cache is one file, and each rush saves a file.
+    bills = {name: bill["fill"] / (768 * KIB) for name, bill in told["bills"].items()}
+    assert bills == pytest.approx({"no_cache": 0, "ordinary": 1.06, "cachefs": 3.18}, rel=0.01)
     fleet.init(3, "1/3")
     assert fleet.place()["moved_bytes"] == pytest.approx(told["first_night_bytes"], rel=0.01)
     assert fleet.deliver({1: "a", 2: "b", 3: "c"}) == pytest.approx(told["planned_bytes"], rel=0.02)

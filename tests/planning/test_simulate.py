@@ -42,10 +42,10 @@ def test_baselines_on_a_case_worked_by_hand():
     result = compare(workload, Budget(size=MIB), MIB, Policy())
     assert (result.requests, result.warm_up_requests) == (10, 3)
     # Four requests share the link in pairs, and take two seconds.
-    assert astuple(result.no_cache) == (7 * MIB, 2, 2, 0, 0)
+    assert astuple(result.no_cache)[:5] == (7 * MIB, 2, 2, 0, 0)
     # x starts with a, and so misses only b and then a again. y misses all three.
     assert (result.lru.sent_bytes, result.lru.night_bytes) == (5 * MIB, 0)
-    assert astuple(result.most_popular) == (2 * MIB, 0, 1, MIB, 0)
+    assert astuple(result.most_popular)[:5] == (2 * MIB, 0, 1, MIB, 0)
 
 
 @pytest.mark.parametrize("later", [b"0/file", b"9/file"])
@@ -105,3 +105,13 @@ def test_the_command_prints_a_table_and_refuses_flags_that_clash(fleet):
     out = fleet.run("simulate", "--users", 3, "--files", 9, "--requests", 2, "--poisson", "1m").out
     assert out.splitlines()[-1].split()[:4] == ["no", "cache", "50.3", "MB"]
     assert "leave one" in fleet.run("simulate", "--distinct", "--zipf", 1, code=2).err
+
+
+def test_the_whole_bill_charges_every_policy_its_fill(fleet):
+    """Three users each have room for one of three files of 1 MB."""
+    flags = "--users", 3, "--files", 3, "--file-size", "1MB", "--cache-size", "1/3", "--distinct"
+    found = fleet.run("simulate", *flags, "--requests", 5, "--keep-recent", 0, "--json").json()
+    for policy, fill in {"cachefs": 3e6, "most_popular": 1e6, "lru": 3e6, "no_cache": 0}.items():
+        it = found[policy]
+        assert it["night_bytes"] + it["warm_bytes"] == pytest.approx(fill, rel=0.01)
+        assert it["total_bytes"] == pytest.approx(1.06 * (it["sent_bytes"] + fill), rel=0.01)

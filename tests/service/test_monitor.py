@@ -2,13 +2,18 @@
 
 import socket
 import sys
+import time
 from contextlib import suppress
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from cachefs._origin.home import Home
+from cachefs._origin.traffic import Traffic
 from support.browser import Document, chromium, fetch, needs_chromium, serve_with_monitor
+from support.devtools import Browser
 from support.fleet import bytes_under, wait_until
+from support.network import reserved_port
 
 SIZE = 2_000_000
 MARKUP = '<img src=x onerror="alert(1)">&amp; $users.bin'
@@ -32,6 +37,8 @@ def test_metrics_and_status_show_the_papers_saving_and_survive_a_restart(fleet):
     assert found["cachefs_ordinary_cache_bytes_total",] == pytest.approx(SIZE, rel=0.03)
     assert found["cachefs_no_cache_bytes_total",] == 2 * SIZE
     assert found["cachefs_placement_bytes_total",] == pytest.approx(2 * SIZE, rel=0.03)
+    assert found["cachefs_ordinary_placement_bytes_total",] == pytest.approx(2 * SIZE, rel=0.03)
+    assert found["cachefs_link_bytes_total",] == pytest.approx(2.5 * SIZE, rel=0.03)
     on_disk = bytes_under(fleet.cache("zoë") / "segments")
     assert found["cachefs_user_cached_bytes", "zoë"] == pytest.approx(on_disk, rel=0.01)
     assert found["cachefs_user_last_seen_timestamp_seconds", "ana"] > 0
@@ -69,7 +76,33 @@ def test_the_page_draws_its_chart_and_keeps_names_as_text(fleet, tmp_path):
         return sum(float(bar["height"]) for bar in bars)
 
     assert height("ordinary_cache") / height("sent") == pytest.approx(2, rel=0.05)
-    assert height("placement") > 0
+    assert height("placement") / height("sent") == pytest.approx(4, rel=0.05)
+    assert page.text.index("All is well") < page.text.index("The link carried 5.0 MB in all")
+
+
+@needs_chromium
+def test_the_page_opens_with_doctors_problems_and_fits_a_phone_with_500_users(fleet, tmp_path):
+    fleet.write({"a": 600_000})
+    with reserved_port() as port:
+        fleet.init(500, "1/3", "--transport", "http", "--listen", f"127.0.0.1:{port}")
+        fleet.configure("", 'data_cap = "1MB"')
+        fleet.place()
+        with Home(fleet.home).ledger as ledger:
+            ledger.add_traffic(time.time(), Traffic(sent=SIZE))
+        _, address = serve_with_monitor(fleet)
+    found = fleet.origin("doctor", "--json", code=1).json()
+    found = [it for it in found["findings"] if it["check"] in ("data cap", "caches")]
+    assert metrics(address)["cachefs_data_cap_reached",] == 1 and len(found) == 2
+    with Browser(tmp_path / "profile") as browser:
+        browser.resize(360, 740)
+        browser.visit(f"http://{address}/")
+        verdict = browser.evaluate("document.querySelector('main > :first-child').innerText")
+        for finding in found:
+            assert finding["detail"] in verdict and finding["remedy"].replace("`", "") in verdict
+        assert browser.evaluate("document.body.scrollHeight") < 4 * 740
+        browser.evaluate("document.querySelector('summary').click()")
+        assert browser.evaluate("document.body.innerText.includes('user500')")
+        assert browser.evaluate("document.documentElement.scrollWidth") == 360
 
 
 def test_health_follows_the_library_and_nothing_can_be_changed(fleet):

@@ -2,7 +2,8 @@
 
 import random
 
-from cachefs._origin.ledger import Ledger, Traffic, UserState
+from cachefs._origin.ledger import Ledger, UserState
+from cachefs._origin.traffic import Traffic
 
 DAY = 86400
 NOW = 20_000 * DAY

@@ -28,9 +28,9 @@ def test_a_busy_daemon_behind_a_live_path_is_given_longer():
     assert run(60, due=True, answers=False, in_transit=False) == ([3], 15)
 
 
-def test_a_waiting_agent_pings_twice_a_minute_which_keeps_its_request_open():
+def test_a_waiting_agent_pings_within_each_minute_which_keeps_its_request_open():
     pings, gave_up = run(3600, due=False, answers=True)
-    assert gave_up is None and 110 < len(pings) <= 120
+    assert gave_up is None and 60 < len(pings) <= 70
 
 
 def test_pings_that_bring_nothing_else_grow_rarer():
@@ -39,10 +39,10 @@ def test_pings_that_bring_nothing_else_grow_rarer():
 
 def test_an_agent_that_only_listens_still_shows_that_it_lives():
     liveness, verdicts = Liveness(0.6, 0), []
-    for now in range(1, 32):
+    for now in range(1, 54):
         liveness.heard(now, news=True)
         verdicts.append(liveness.check(now, due=True, in_transit=False))
-    assert verdicts == [Verdict.WAIT] * 30 + [Verdict.PING]
+    assert verdicts == [Verdict.WAIT] * 52 + [Verdict.PING]
 
 
 @pytest.mark.parametrize(("idle", "verdict"), [(False, Verdict.GIVE_UP), (True, Verdict.WAIT)])

@@ -1,7 +1,6 @@
 """Agents on simulated links, with a simulated clock."""
 
 import random
-from collections import Counter
 from ipaddress import IPv4Interface
 
 import pytest
@@ -24,22 +23,23 @@ def _seeded(monkeypatch):
 class Machine:
     """An agent with one link."""
 
-    def __init__(self, number):
+    def __init__(self, number, group="group"):
         self.link = LAN._replace(address=IPv4Interface(f"192.0.2.{number}/24"))
-        self.responder, self.directory = mdns.Responder("group", 7434), mdns.Directory("group")
+        self.responder, self.directory = mdns.Responder(group, 7434), mdns.Directory(group)
         self.responder.use([self.link], 0)
 
     def knows(self):
         return {it.places[0].host for it in self.directory.services([self.link], 0).values()}
 
 
-def run(machines, until, delivers=lambda _now: True):
-    """Return how many questions and answers were sent."""
-    sent = Counter()
+def run(machines, until, delivers=lambda _now: True, side=1):
+    """Return the bytes that were sent, as frames. Unless it `delivers`, a switch parts them."""
+    sent = 0
     while (now := (sender := min(machines, key=wakes_at)).responder.wakes_at) < until:
         for data, link, _ in list(sender.responder.due(now)):
-            sent["questions" if zeroconf.DNSIncoming(data).is_query() else "answers"] += 1
-            for machine in machines if delivers(now) else [sender]:
+            sent += 42 + len(data)
+            near = machines[:side] if sender in machines[:side] else machines[side:]
+            for machine in machines if delivers(now) else near:
                 datagram = Datagram(data, machine.link, (link.own_host, 5353))
                 machine.directory.hear(datagram, now)
                 machine.responder.hear(datagram, now)
@@ -79,11 +79,25 @@ def test_one_that_could_not_be_reached_is_greeted_as_soon_as_it_is_heard_again()
     assert contact.is_due(Heard([], 110), None, 111)
 
 
-def test_a_crowd_asks_no_more_often_than_one_agent_may():
-    machines = [Machine(number) for number in range(1, 31)]
-    run(machines, 30)
-    sent = run(machines, 130)
-    assert 7 <= sent["questions"] <= 11 and sent["answers"] <= 30 * 11
+@pytest.mark.parametrize("late", [5, 40, 601, 2000])
+def test_two_groups_that_have_settled_meet_as_soon(late):
+    machines = [Machine(number) for number in range(1, 6)]
+    run(machines, late + 15, lambda now: now > late, side=2)
+    assert all(len(machine.knows()) == 5 for machine in machines)
+
+
+def test_one_that_was_cut_off_is_heard_again_as_soon():
+    machines = [Machine(number) for number in range(1, 4)]
+    run(machines, 315, lambda now: not 100 < now < 300)
+    for machine in machines:
+        assert all(it.at > 300 for it in machine.directory.services([machine.link], 315).values())
+
+
+def test_twelve_idle_agents_put_under_30_mb_a_month_on_a_bridged_link():
+    machines = [Machine(number, "0123456789abcdef") for number in range(1, 13)]
+    run(machines, 60)
+    assert run(machines, 60 + 7200) * 360 < 30e6
+    assert all(len(it.directory.services([it.link], 7260)) == 12 for it in machines)
 
 
 @pytest.mark.parametrize(

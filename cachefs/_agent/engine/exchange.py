@@ -8,7 +8,13 @@ from msgspec.structs import replace
 from cachefs._agent.engine.actions import Fetch, Finish, Heard, Pause, Poll, Steps, Submit, work
 from cachefs._agent.engine.patience import Timeout
 from cachefs._agent.engine.wants import Asked, Host
-from cachefs._base.errors import FormatError, NewerFormatError, TryLaterError, UsageError
+from cachefs._base.errors import (
+    CappedError,
+    FormatError,
+    NewerFormatError,
+    TryLaterError,
+    UsageError,
+)
 from cachefs._base.records import Bytes
 from cachefs._base.text import show
 from cachefs._base.units import format_duration
@@ -90,6 +96,8 @@ class Exchange:
             return None
         notice, self._count = self._unread.popleft(), self._count + 1
         if isinstance(notice, Refused):
+            if notice.capped:
+                raise CappedError(show(notice.reason))
             raise (RefusedForNowError if notice.temporary else UsageError)(show(notice.reason))
         if isinstance(notice, Waiting):
             self._obstacle = show(notice.reason)

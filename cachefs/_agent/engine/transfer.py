@@ -13,7 +13,7 @@ from cachefs._agent.engine.actions import Action, Failed, Pause, Ping, Steps, Wo
 from cachefs._agent.engine.exchange import Exchange, RefusedForNowError
 from cachefs._agent.engine.patience import Timeout
 from cachefs._agent.engine.wants import Asked, Goal, Host, Neighbours, Next, Reach, Want
-from cachefs._base.errors import CachefsError, TryLaterError
+from cachefs._base.errors import CachefsError, CappedError, TryLaterError
 from cachefs._base.progress import log
 from cachefs._base.records import Bytes
 from cachefs._base.text import plural
@@ -136,6 +136,8 @@ class Transfer:
             cause, failed = "", len(self._failed_relays)
             try:
                 yield from self._attempt()
+            except CappedError as error:
+                yield from self._do_without_the_link(error)
             except RequestLostError as error:
                 cause = str(error)
             except DamagedDatabaseError:
@@ -216,6 +218,17 @@ class Transfer:
             yield from self._take(Reach.NEIGHBOURS)
             if self.want.lacking and not (yield Ping()):
                 yield from self._take(Reach.ANY_NEIGHBOUR)
+
+    def _do_without_the_link(self, refusal: CappedError) -> Steps[None]:
+        """Take all that is near, as when the daemon is away, but wait for nothing."""
+        want = self.want
+        yield from self._close_requests()
+        self._enter(State.CHOOSING)
+        yield from self._take(Reach.MACHINE)
+        yield from self._take_from_site()
+        if want.lacking or want.needs_daemon:
+            raise refusal
+        self._enter(State.COMPLETE_OFFLINE)
 
     def _wait_alone(self) -> Steps[None]:
         """Take from neighbours until nothing is missing or the daemon is back."""

@@ -4,8 +4,10 @@ The zeroconf library reads and writes the packets. Its own responder and browser
 they tell every link of every address, do not say which link an answer came by, and stop asking
 14 seconds after they start.
 
-On each link one agent asks every few seconds, and all of them answer. So two agents meet however
-late the network between them begins to work, and even if one of them never asks.
+An agent that has met nobody asks every few seconds. Once it has company, questions are rare, since
+all answer each, and a bridged link would carry that all month. Instead one agent on each link, the
+speaker, sends a short beacon. When two groups of agents come together, each hears another speaker
+than before, and they ask again. So agents meet however late the network between them works.
 """
 
 import math
@@ -46,12 +48,20 @@ command's search does not wait that long."""
 _FIRST_PAUSE, _LAST_PAUSE, _SPREAD = 1.0, 10.0, 1.4
 """Seconds between two questions, which double. Each agent stretches them by a random factor up to
 the third number, so that one asks and spares the others. Two of the longest are under 30 s."""
+_RARE_PAUSE = 900.0
+"""The same in company. It renews the names, and finds agents of 0.2.0, which send no beacon."""
+_BEACON_EVERY, _SPEAKER_GONE = 12.0, (25.0, 28.0)
+"""Seconds between beacons, and the silence after which another takes over. One may be lost."""
 
 
 def question(link: Link) -> Datagram:
     """Ask all agents to answer. It lists no known answers, so each shows that it is still there."""
+    return _asking(link, SERVICE_TYPE, _PTR)
+
+
+def _asking(link: Link, name: str, kind: int) -> Datagram:
     message = DNSOutgoing(_QUERY)
-    message.add_question(DNSQuestion(SERVICE_TYPE, _PTR, _IN))
+    message.add_question(DNSQuestion(name, kind, _IN))
     return Datagram(message.packets()[0], link, GROUP)
 
 
@@ -103,6 +113,10 @@ class Directory:
         return changed
 
 
+def _label(key: str) -> str:
+    return key.partition(".")[0]
+
+
 def _preference(link: Link) -> tuple[bool, int]:
     """The kernel usually numbers a cable's interface before Wi-Fi's."""
     return link.private, link.number
@@ -123,11 +137,32 @@ class _Schedule:
     pause: float = _FIRST_PAUSE
     answer_at: float = math.inf
     answered_at: float = -math.inf
+    has_company: bool = False
+    """Whether another agent has answered since the last question."""
+    speaker: str = ""
+    """The name in the last beacon."""
+    beacon_at: float = math.inf
 
     def asked(self, now: float) -> None:
         """This agent or another has asked all to answer."""
         self.ask_at = now + self.pause * random.uniform(1, _SPREAD)
-        self.pause = min(2 * self.pause, _LAST_PAUSE)
+        self.pause, self.has_company = min(2 * self.pause, _LAST_PAUSE), False
+
+    def met(self, now: float) -> None:
+        """Another agent has answered. After a whole series of questions, that ends the series."""
+        if self.pause == _LAST_PAUSE and not self.has_company:
+            self.ask_at = now + _RARE_PAUSE * random.uniform(1, _SPREAD)
+            if self.beacon_at == math.inf:
+                self.beacon_at = now + random.uniform(0, _FIRST_PAUSE)
+        self.has_company = True
+
+    def heard_beacon(self, name: str, own: str, now: float) -> None:
+        """Of two speakers, the one with the lower name goes on."""
+        if name != self.speaker:
+            self.pause = _FIRST_PAUSE
+            self.ask_at = min(self.ask_at, now + random.uniform(0, _FIRST_PAUSE))
+        if self.speaker != own or name < own:
+            self.speaker, self.beacon_at = name, now + random.uniform(*_SPEAKER_GONE)
 
     def answer_soon(self, now: float) -> None:
         soon = max(now + random.uniform(*_ANSWER_DELAY), self.answered_at + _ANSWER_GAP)
@@ -163,11 +198,11 @@ class Responder:
     @property
     def wakes_at(self) -> float:
         """When `due` next has something."""
-        times = (min(it.ask_at, it.answer_at) for it in self._schedules.values())
+        times = (min(it.ask_at, it.answer_at, it.beacon_at) for it in self._schedules.values())
         return min(times, default=math.inf)
 
     def due(self, now: float) -> Iterator[Datagram]:
-        """The questions and answers whose time has come."""
+        """The questions, answers and beacons whose time has come."""
         for link, schedule in self._schedules.items():
             if now >= schedule.ask_at:
                 schedule.asked(now)
@@ -176,11 +211,14 @@ class Responder:
             if now >= schedule.answer_at:
                 schedule.answer_at, schedule.answered_at = math.inf, now
                 yield self._announcement(link, _NAME_TTL)
+            if now >= schedule.beacon_at:
+                schedule.speaker, schedule.beacon_at = self.name, now + _BEACON_EVERY
+                yield _asking(link, f"{self.name}.local.", _TXT)
 
     def hear(self, datagram: Datagram, now: float) -> Datagram | None:
         """Take in any packet. Return the answer to a one-shot query, which is sent at once."""
         message, schedule = DNSIncoming(datagram.data), self._schedules[datagram.link]
-        if not (message.valid and message.is_query()):
+        if not message.valid or self._take_sign_of_life(message, schedule, now):
             return None
         instance, host = f"{self.name}.{SERVICE_TYPE}", f"{self.name}.local."
         asked = [it for it in message.questions if it.key in (SERVICE_TYPE, instance, host)]
@@ -199,6 +237,21 @@ class Responder:
         if asks_all and datagram.peer[0] != datagram.link.own_host:
             schedule.asked(now)
         return None
+
+    def _take_sign_of_life(self, message: DNSIncoming, schedule: _Schedule, now: float) -> bool:
+        """Note an answer or a beacon of the group. Return False for any other query."""
+        prefix = f"{self._group}-"
+        if not message.is_query():
+            names = {_label(it.key) for it in message.answers() if it.type == _SRV and it.ttl}
+            if any(name.startswith(prefix) for name in names - {self.name}):
+                schedule.met(now)
+            return True
+        match message.questions:
+            case [asked] if asked.type == _TXT and asked.key == f"{_label(asked.key)}.local.":
+                if (name := _label(asked.key)).startswith(prefix) and name != self.name:
+                    schedule.heard_beacon(name, self.name, now)
+                return True
+        return False
 
     def _announcement(self, link: Link, ttl: int) -> Datagram:
         return Datagram(self._describe(DNSOutgoing(_RESPONSE), link, ttl), link, GROUP)

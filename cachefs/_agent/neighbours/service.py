@@ -31,6 +31,8 @@ _SETTLE = 1.5
 """Seconds after which the first answers have come, so that others may go by `seen`."""
 _GREET_EVERY, _FIRST_RETRY, _GREETING = 60.0, 2.0, 5.0
 """Seconds between two greetings; before the first retry, which then doubles; and for a greeting."""
+_LAST_RETRY = 20.0
+"""The longest pause after a failure, so that agents meet within 30 s of a firewall's opening."""
 _GREETINGS_AT_ONCE = 8
 _TOO_SLOW = (Verdict.SLOW, Verdict.STALLED)
 _FIRST_TRIAL, _TRIAL_BACKOFF, _LAST_TRIAL = 1.0, 1.5, 300.0
@@ -236,7 +238,7 @@ class Service:
                     self._state.judge(None, neighbour.at.name)
         finally:
             contact.due = time.monotonic() + (_GREET_EVERY if answers else contact.pause)
-            contact.pause = _FIRST_RETRY if answers else min(2 * contact.pause, _GREET_EVERY)
+            contact.pause = _FIRST_RETRY if answers else min(2 * contact.pause, _LAST_RETRY)
             contact.failures += not answers
             contact.answers, contact.is_being_greeted = answers, False
             self._wake.set()

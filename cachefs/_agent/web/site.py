@@ -33,7 +33,7 @@ from cachefs._agent.web.responses import (
     whole_response,
 )
 from cachefs._base.addresses import is_our_host
-from cachefs._base.errors import CachefsError, TryLaterError
+from cachefs._base.errors import CachefsError, CappedError, TryLaterError
 from cachefs._base.progress import log
 from cachefs._base.text import show
 from cachefs._store.entries import FOLDER, Entry
@@ -262,6 +262,8 @@ class Site:
 
 def _refusal_for(error: Exception) -> RefusedError:
     """What a visitor is told of an error. Its cause may name our folders, so is only logged."""
+    if isinstance(error, CappedError):
+        return RefusedError(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
     if isinstance(error, TryLaterError | VersionGoneError):
         sentence = "The library's origin cannot deliver this now. This page tries again by itself."
         return RefusedError(HTTPStatus.SERVICE_UNAVAILABLE, sentence, page.RETRY_FIELDS)

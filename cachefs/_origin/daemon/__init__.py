@@ -17,6 +17,7 @@ Beside them:
     space      shrinks rounds while the spool's disk is full
     fills      calls remote agents to placement, and `night` holds them to its limits
     relays     knows the agents that take blobs for their sites; `forwarding` publishes to them
+    capping    holds nights, and then days, to `data_cap`
     listeners  has running agents overhear the bytes that a second user asks for
     members    gives agents the certificates of an `authority`, by which neighbours know each other
     attendance takes in what agents report of their neighbours, for the home's `neighbourhood`

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from cachefs._base.pacer import Pacer
 from cachefs._origin import machines
+from cachefs._origin.daemon.capping import CapKeeper
 from cachefs._origin.daemon.requests import SessionTable
 from cachefs._origin.home import Home
 from cachefs._origin.meter import Meter
@@ -14,9 +15,11 @@ from cachefs._protocol.messages import Notice, Request
 class CarrierDesk:
     """Implements `cachefs.transport.Desk`, which documents each call."""
 
-    def __init__(self, home: Home, sessions: SessionTable, meter: Meter, pacer: Pacer) -> None:
+    def __init__(
+        self, home: Home, sessions: SessionTable, meter: Meter, pacer: Pacer, cap: CapKeeper
+    ) -> None:
         self._home, self._sessions, self._meter = home, sessions, meter
-        self.pacer = pacer
+        self.pacer, self._cap = pacer, cap
 
     def submit(
         self, user: str, request: Request, history: Sequence[Notice] = (), idle: float = 0.0
@@ -40,6 +43,13 @@ class CarrierDesk:
             self._meter.batch.traffic.placement += size
         else:
             self._meter.batch.traffic.sent += size
+
+    def count_control(self, *, sent: int = 0, received: int = 0) -> None:
+        self._meter.batch.traffic.control_sent += sent
+        self._meter.batch.traffic.control_received += received
+
+    def can_spare(self, size: int) -> bool:
+        return self._cap.can_spare(size)
 
     def note(self, topic: str, text: str | None) -> None:
         self._meter.note(topic, text)

@@ -4,6 +4,7 @@ import asyncio
 import time
 from enum import Enum, auto
 
+from cachefs._origin.daemon.capping import CapKeeper
 from cachefs._origin.daemon.members import Members
 from cachefs._origin.daemon.night import NightLimits
 from cachefs._origin.daemon.requests import SessionTable
@@ -43,11 +44,13 @@ class FillCoordinator:
         sessions: SessionTable,
         scheduler: Scheduler,
         night: NightLimits,
+        cap: CapKeeper,
         meter: Meter,
         members: Members,
     ) -> None:
         self._home, self._sessions, self._members = home, sessions, members
         self._scheduler, self._night, self._meter = scheduler, night, meter
+        self._cap = cap
         self._running_until: dict[str, float] = {}
         self._full_under: dict[str, tuple[bytes, int]] = {}
         """By user, the layout under which its cache was last seen full."""
@@ -70,6 +73,7 @@ class FillCoordinator:
         needed = version[0], max(version[1], returned)
         self._seen_full.intersection_update(session.key for session in sessions)
         idle, full = set(), set()
+        is_capped, may_fill = self._cap.is_reached, self._cap.night_may_begin
         for session in sessions:
             request = session.request
             if not request.direct and time.monotonic() - session.heard_at < _SILENT_AFTER:
@@ -77,13 +81,13 @@ class FillCoordinator:
             state = self._states[session.key, version]
             lacking = state is not _CacheState.FULL
             behind = state is _CacheState.FORKED or _is_behind(session, needed)
-            behind = behind or self._members.has_news_for(session)
+            behind = (behind and not is_capped) or self._members.has_news_for(session)
             if not lacking:
                 full.add(session.user)
                 self._record_full(session)
             if request.kind == "fill":
                 self._end_if_out_of_time(session)
-            elif behind or (lacking and self._night.allows(session.user)):
+            elif behind or (lacking and may_fill and self._night.allows(session.user)):
                 self._sessions.answer(session, Done())
             else:
                 idle.add(session.user)

@@ -19,8 +19,8 @@ from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._origin.daemon.admission import Admission
 from cachefs._origin.daemon.session import Session, State
 from cachefs._origin.home import Home
-from cachefs._origin.ledger import RecentTraffic
 from cachefs._origin.meter import Meter
+from cachefs._origin.traffic import RecentTraffic
 from cachefs._planning.delivery.rounds import Round
 from cachefs._planning.delivery.scheduler import round_size
 from cachefs._planning.delivery.waiter import Waiter

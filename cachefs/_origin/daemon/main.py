@@ -16,6 +16,7 @@ from cachefs._base.progress import log
 from cachefs._origin.daemon.admitting import AdmissionPool
 from cachefs._origin.daemon.attendance import Attendance
 from cachefs._origin.daemon.blobs import BlobReferences
+from cachefs._origin.daemon.capping import CapKeeper
 from cachefs._origin.daemon.catalogs import CatalogSharing
 from cachefs._origin.daemon.desk import CarrierDesk
 from cachefs._origin.daemon.fills import FillCoordinator
@@ -78,7 +79,8 @@ class Daemon:
         self._carrier = home.transport.carrier(home.site)
         self._scanner = home.scanner()
         self._scheduler = Scheduler()
-        self._link, self._night = Pacer(home.config.link_rate), NightLimits(home, self._tasks)
+        self._link, self._cap = Pacer(home.config.link_rate), CapKeeper(home, meter)
+        self._night = NightLimits(home, self._tasks)
         self._admissions = AdmissionPool(home, lambda: self._scanner, self._scanned)
         self._members = Members(home)
         blobs = BlobReferences(self._carrier, self._tasks, self._started, self._wake.set)
@@ -101,6 +103,7 @@ class Daemon:
             ),
             recorder=self._recorder,
             night=self._night,
+            cap=self._cap,
             scheduler=self._scheduler,
             blobs=blobs,
             meter=meter,
@@ -120,12 +123,13 @@ class Daemon:
             scanner=lambda: self._scanner,
             link=self._link,
             night=self._night,
+            cap=self._cap,
             tasks=self._tasks,
             once=once,
             on_change=self._wake.set,
         )
         self._fills = FillCoordinator(
-            home, self._sessions, self._scheduler, self._night, meter, self._members
+            home, self._sessions, self._scheduler, self._night, self._cap, meter, self._members
         )
         self._attendance = Attendance(home, meter, self._members, self._fills.is_running)
 
@@ -135,7 +139,7 @@ class Daemon:
         asyncio.get_running_loop().set_default_executor(threads)
         try:
             before = asyncio.all_tasks()
-            desk = CarrierDesk(self._home, self._sessions, self._meter, self._link)
+            desk = CarrierDesk(self._home, self._sessions, self._meter, self._link, self._cap)
             await self._carrier.start(desk)
             self._tasks.supervise(asyncio.all_tasks() - before)
             self._tasks.spawn(self._work())
@@ -225,6 +229,7 @@ class Daemon:
             await asyncio.to_thread(self._members.refresh)
         await self._sessions.renew_memberships()
         await self._night.refresh()
+        await self._cap.refresh()
         placement = self._night.placement  # Read first, so that `version` has at least its layout.
         version = await asyncio.to_thread(self._read_version)
         for session in self._sessions:
@@ -267,12 +272,14 @@ class Daemon:
         self._meter.user(user, recent_bytes=request.recent_bytes)
 
     def _follow_users(self) -> None:
-        """`users add` and `remove` take effect without a reload, as `never_cache` does."""
+        """`users add` and `remove` take effect without a reload, as the policy and the cap do."""
         if (stamp := self._stamp()) != self._config_stamp:
             self._config_stamp, home = stamp, self._home
             with suppress(CachefsError):
                 new = home.read_config()
-                home.config = replace(home.config, users=new.users, policy=new.policy)
+                home.config = replace(
+                    home.config, users=new.users, policy=new.policy, data_cap=new.data_cap
+                )
 
     def _report_users(self, *, stopped: bool = False) -> None:
         requests, sizes = Counter[str](), Counter[str]()

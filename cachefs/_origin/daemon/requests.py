@@ -10,10 +10,11 @@ from functools import partial
 
 from msgspec import structs
 
-from cachefs._base.errors import CachefsError, NoSpaceError, TryLaterError, UsageError
+from cachefs._base.errors import CachefsError, CappedError, NoSpaceError, TryLaterError, UsageError
 from cachefs._origin.daemon.admission import Admission
 from cachefs._origin.daemon.admitting import AdmissionPool
 from cachefs._origin.daemon.blobs import BlobReferences
+from cachefs._origin.daemon.capping import CapKeeper
 from cachefs._origin.daemon.catalogs import CatalogSharing, SharedChanges
 from cachefs._origin.daemon.forwarding import Forwarder
 from cachefs._origin.daemon.holders import Holders
@@ -64,6 +65,7 @@ class SessionTable:
         forwarder: Forwarder,
         recorder: Recorder,
         night: NightLimits,
+        cap: CapKeeper,
         scheduler: Scheduler,
         blobs: BlobReferences,
         meter: Meter,
@@ -81,7 +83,7 @@ class SessionTable:
         self._night, self._started, self._once = night, started, once
         self._members, self._holders, self.listeners = members, holders, listeners
         self.recorder, self.relays, self.forwarder = recorder, relays, forwarder
-        self._catalogs = catalogs
+        self._catalogs, self._cap = catalogs, cap
         self._on_request, self._on_change = on_request, on_change
         self._sessions: dict[tuple[str, str], Session] = {}
         self._open_by_user = Counter[str]()
@@ -255,14 +257,19 @@ class SessionTable:
         self.forwarder.take_steps(session)
         try:
             admission = await self._admissions.admit(session, partial(self.explain, session))
+            promised = self._cap.take_changes(admission.notice.changes)
             notice = await self.forwarder.with_steps(session, admission.notice)
             admission = replace(admission, notice=notice)
             shared = await self._catalogs.share(session, notice.changes)
+            if shared or not notice.changes:  # They have crossed once for all.
+                self._cap.promise(-promised)
             news = await self._members.news_for(session, self)
             if not is_deferred(session.request, admission.notice.with_remarks(neighbours=news)):
                 admission = await self.listeners.consider(session, admission, self)
             if session.is_nightly:  # Its layout may be newer than the limits that were last read.
                 await self._night.refresh()
+        except CappedError as error:
+            self.answer(session, Refused(str(error), temporary=True, capped=True))
         except (CachefsError, OSError) as error:
             self.answer(session, Refused(str(error), temporary=not isinstance(error, UsageError)))
         else:

@@ -12,6 +12,7 @@ from cachefs._base.pacer import Pacer
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._coding.parts import whole_in
 from cachefs._origin.daemon.blobs import BlobReferences
+from cachefs._origin.daemon.capping import CapKeeper
 from cachefs._origin.daemon.encoder import Encoder, Encoding
 from cachefs._origin.daemon.listeners import Overheard
 from cachefs._origin.daemon.night import NightLimits
@@ -71,13 +72,14 @@ class Dispatcher:
         scanner: Callable[[], Scanner],
         link: Pacer,
         night: NightLimits,
+        cap: CapKeeper,
         tasks: Tasks,
         once: bool,
         on_change: Callable[[], None],
     ) -> None:
         self._home, self._sessions, self._scheduler = home, sessions, scheduler
         self._carrier, self._blobs, self._meter, self._scanner = carrier, blobs, meter, scanner
-        self._link, self._night, self._once = link, night, once
+        self._link, self._night, self._cap, self._once = link, night, cap, once
         self._space = SpaceTracker()
         self._forwarder = sessions.forwarder
         self._encoder = Encoder(home)
@@ -88,6 +90,8 @@ class Dispatcher:
     async def send_next(self) -> bool:
         """Try one round. Return whether to try another at once, rather than wait for a change."""
         self._serve_from_relays()
+        for session, refusal in self._cap.refusals(self._sessions):
+            self._sessions.answer(session, refusal)
         queued = {session.waiter: session for session in self._sessions if session.waiter}
         self._scheduler.release_holds(self._home.config.users, time.monotonic(), placement=False)
         if not self._once:
@@ -132,12 +136,13 @@ class Dispatcher:
         rates = [self._link.rate or self._scheduler.measured_rate()]
         if any(session.is_nightly for session in served.values()):
             rates.append(self._night.pacer.rate)
+        is_short = self._space.is_short or self._cap.limit_round(size + 1) <= size
         return Effort(
             rate=min(filter(None, rates), default=None),
             size=size,
             stretch=round_.stretch,
             placement=round_.placement,
-            has_link=all(w.placement for w in queued) and not self._space.is_short,
+            has_link=all(w.placement for w in queued) and not is_short,
             is_last=all(w.pending == round_.gains.get(w) for w in queued),
             may_grow=not (self._has_replanned or any(w.schedule for w in served)),
         )
@@ -207,7 +212,7 @@ class Dispatcher:
         size = round_size(rate) if rate else self._scheduler.measured_round_size()
         if queued and all(session.is_nightly for session in queued.values()):
             size = min(size, round_size(self._night.pacer.rate))
-        return self._space.limit(size * _LONGER_ONCE if self._once else size)
+        return self._cap.limit_round(self._space.limit(size * _LONGER_ONCE if self._once else size))
 
     async def _send(self, planned: _Planned, data: memoryview, lead: float) -> None:
         round_, queued = planned.encoding.round, planned.sessions
@@ -216,6 +221,7 @@ class Dispatcher:
             listeners = {s: heard for s, heard in listeners.items() if s.request.zstd}
         if any(queued[waiter].is_nightly for waiter in round_.gains):
             self._night.pacer.book(len(data))
+        await self._cap.take_blob(len(data))
         users = frozenset(session.user for session in queued.values())
         blob = Blob(new_name(), data, users, round_.direct, round_.placement, planned.brief, lead)
         relay = planned.relay if round_.direct or not listeners else None

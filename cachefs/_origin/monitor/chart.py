@@ -2,44 +2,55 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 from cachefs._base.units import format_size
-from cachefs._origin.ledger import Traffic
+from cachefs._origin.traffic import Traffic
 
-NAMES = {"ordinary_cache": "ordinary cache", "sent": "sent", "placement": "placement"}
-_WIDTH, _LEFT, _TOP, _BELOW = 960, 64, 10, 24
+_NAMES = {
+    "sent": "day",
+    "placement": "night",
+    "control": "control",
+    "ordinary_cache": "ordinary caches by day",
+    "ordinary_placement": "ordinary caches by night",
+}
+_STACKS = ("ordinary_cache", "ordinary_placement"), ("sent", "placement", "control")
+"""The two bars of an hour, each from the bottom up."""
+_LEFT, _TOP, _HEIGHT, _BELOW = 64, 10, 150, 24
+_FLOOR = _TOP + _HEIGHT
 
 
-def draw(hours: Mapping[int, Traffic], fields: Sequence[str], height: int) -> str:
-    """One bar for each field in each hour, side by side. `hours` has no gaps."""
-    top = _round_up(max(getattr(traffic, field) for traffic in hours.values() for field in fields))
-    floor, step = _TOP + height, (_WIDTH - _LEFT) / len(hours)
-    shapes = list(_scale(top, height))
+def draw(hours: Mapping[int, Traffic], width: int, kind: str) -> str:
+    """The bill of each hour beside that of ordinary caches. `hours` has no gaps."""
+    top = _round_up(max(max(it.total, it.ordinary_total) for it in hours.values()))
+    step = (width - _LEFT) / len(hours)
+    shapes, thickness = list(_scale(top, width)), 0.85 * step / len(_STACKS)
     for index, (start, traffic) in enumerate(hours.items()):
         x, clock = _LEFT + index * step, time.localtime(start)
-        if clock.tm_hour % 6 == 0 and index < len(hours) - 1:
+        if clock.tm_hour % 6 == 0 and index < len(hours) - 2:
             label = time.strftime("%H:%M" if clock.tm_hour else "%a %d", clock)
-            shapes.append(f'<line x1="{x:.1f}" x2="{x:.1f}" y1="{floor}" y2="{floor + 5}"/>')
-            shapes.append(f'<text x="{x:.1f}" y="{floor + 18}" text-anchor="middle">{label}</text>')
-        width = (step - 3) / len(fields)
-        for place, field in enumerate(fields):
-            if size := getattr(traffic, field):
-                length = max(1.0, height * size / top)
-                tip = f"{time.strftime('%a %H:%M', clock)}, {NAMES[field]}: {format_size(size)}"
+            shapes.append(f'<line x1="{x:.1f}" x2="{x:.1f}" y1="{_FLOOR}" y2="{_FLOOR + 5}"/>')
+            shapes.append(
+                f'<text x="{x:.1f}" y="{_FLOOR + 18}" text-anchor="middle">{label}</text>'
+            )
+        for place, stack in enumerate(_STACKS):
+            y = float(_FLOOR)
+            for field in (field for field in stack if getattr(traffic, field)):
+                y -= (length := _HEIGHT * (size := getattr(traffic, field)) / top)
+                tip = f"{time.strftime('%a %H:%M', clock)}, {_NAMES[field]}: {format_size(size)}"
                 shapes.append(
-                    f'<rect class="{field}" x="{x + 1.5 + place * width:.1f}" width="{width:.1f}" '
-                    f'y="{floor - length:.1f}" height="{length:.1f}"><title>{tip}</title></rect>'
+                    f'<rect class="{field}" x="{x + place * thickness:.1f}" y="{y:.1f}" '
+                    f'width="{thickness:.1f}" height="{length:.1f}"><title>{tip}</title></rect>'
                 )
-    title = "Bytes by hour: " + " and ".join(NAMES[field] for field in fields)
-    box = f"0 0 {_WIDTH} {floor + _BELOW}"
-    return f'<svg viewBox="{box}" role="img" aria-label="{title}">{"".join(shapes)}</svg>'
+    title = f"The link&#39;s bytes in each of the last {len(hours)} hours"
+    attributes = f'class="{kind}" viewBox="0 0 {width} {_FLOOR + _BELOW}" aria-label="{title}"'
+    return f'<svg role="img" {attributes}>{"".join(shapes)}</svg>'
 
 
-def _scale(top: int, height: int) -> Iterator[str]:
+def _scale(top: int, width: int) -> Iterator[str]:
     for fraction in (0, 0.5, 1):
-        y, label = _TOP + height * (1 - fraction), format_size(top * fraction).replace(".0 ", " ")
-        yield f'<line x1="{_LEFT}" x2="{_WIDTH}" y1="{y}" y2="{y}"/>'
+        y, label = _TOP + _HEIGHT * (1 - fraction), format_size(top * fraction).replace(".0 ", " ")
+        yield f'<line x1="{_LEFT}" x2="{width}" y1="{y}" y2="{y}"/>'
         yield f'<text x="{_LEFT - 8}" y="{y + 4}" text-anchor="end">{label}</text>'
 
 

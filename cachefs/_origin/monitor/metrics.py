@@ -6,9 +6,9 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from cachefs._origin.ledger import RecentTraffic
 from cachefs._origin.monitor.sites import NeighbourStatus, SiteStatus
 from cachefs._origin.monitor.status import Status
+from cachefs._origin.traffic import RecentTraffic
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -17,7 +17,18 @@ _TRAFFIC = {
     "ordinary_cache": "What ordinary caches of the same size would have sent.",
     "no_cache": "What would have been sent with no cache.",
     "placement": "Sent or written to fill caches.",
+    "control_sent": "All else that left the origin.",
+    "control_received": "All that reached the origin.",
+    "ordinary_placement": "What filling the ordinary caches would have taken.",
 }
+_CAP = (
+    ("cap_bytes", "bytes", "The most that the link may carry in a month."),
+    ("used_bytes", "used_bytes", "What it has carried this month."),
+    ("forecast_bytes", "forecast_bytes", "What it will have carried at the usual use."),
+    ("left_for_nights", "night_bytes", "What placement may take now."),
+    ("reached", "reached", "Whether requests are being refused."),
+    ("ends_at", "ends_timestamp_seconds", "When the next month begins."),
+)
 _PER_USER = (
     ("budget_bytes", "budget_bytes", "The most that the cache may hold."),
     ("planned_bytes", "planned_bytes", "What the cache holds when it is full."),
@@ -57,6 +68,10 @@ class _Snapshot(Collector):
         for field, meaning in _TRAFFIC.items():
             total = getattr(status.overall, field)
             yield CounterMetricFamily(f"cachefs_{field}_bytes", meaning, total)
+        meaning = "The whole bill: day, night and control, in both directions."
+        yield CounterMetricFamily("cachefs_link_bytes", meaning, status.overall.total)
+        for field, name, meaning in _CAP if status.cap else ():
+            yield GaugeMetricFamily(f"cachefs_data_cap_{name}", meaning, getattr(status.cap, field))
         recent = status.recent.overall if status.recent else RecentTraffic()
         yield CounterMetricFamily(
             "cachefs_recent_read_bytes", "Read from recent blocks.", recent.read

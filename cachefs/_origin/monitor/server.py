@@ -15,11 +15,14 @@ from cachefs._base.http_server import serving_http
 from cachefs._base.listening import Listener
 from cachefs._base.text import show
 from cachefs._origin.home import Home
-from cachefs._origin.monitor import metrics, page
+from cachefs._origin.monitor import checks, metrics, page
 from cachefs._origin.monitor.status import Status, read_status
+from cachefs.transport import Finding
 
 _FRESH_FOR = 0.5
 """However often the monitor is asked, it takes only so much time from delivery."""
+_IDLE_FOR = 5
+"""The checks read the whole catalog, so their result is kept so many times as long as they took."""
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
@@ -35,6 +38,7 @@ class Server:
         self._home, self._ailment = home, ailment
         self._reader = ThreadPoolExecutor(1)
         self._known: tuple[float, Status] | None = None
+        self._problems: tuple[float, list[Finding]] | None = None
 
     def run(self, listener: Listener, stopped: socket.socket) -> None:
         """Blocks until the other end of `stopped` is closed."""
@@ -67,10 +71,18 @@ class Server:
         return await routes[request.path]()
 
     async def _page(self) -> web.Response:
-        text = await asyncio.wrap_future(
-            self._reader.submit(lambda: page.render(self._status(), self._home.ledger, time.time()))
-        )
+        text = await asyncio.wrap_future(self._reader.submit(self._render))
         return web.Response(text=text, content_type="text/html")
+
+    def _render(self) -> str:
+        status, home = self._status(), self._home
+        if self._problems is None or time.monotonic() > self._problems[0]:
+            began, found = time.monotonic(), checks.problems(home, status)
+            self._problems = time.monotonic() + _IDLE_FOR * (time.monotonic() - began), found
+        problems = self._problems[1]
+        if (ailment := self._ailment()) and not any(it.detail in ailment for it in problems):
+            problems = [checks.problem("daemon", ailment), *problems]
+        return page.render(status, problems, home.ledger, time.time())
 
     async def _metrics(self) -> web.Response:
         body = await asyncio.wrap_future(

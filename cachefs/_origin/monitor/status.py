@@ -6,14 +6,16 @@ from datetime import datetime
 
 from cachefs._origin.clones import cloned_on, describe_clones
 from cachefs._origin.home import Home
-from cachefs._origin.ledger import RecentTraffic, Traffic, UserState
+from cachefs._origin.ledger import UserState
 from cachefs._origin.library.faults import describe_faults
+from cachefs._origin.monitor.bill import Bill, Bills, CapStatus
 from cachefs._origin.monitor.sites import NeighbourStatus, neighbour_status
 from cachefs._origin.placement.choosing import stored_verdict
 from cachefs._origin.placement.night import OpenPlacement
 from cachefs._origin.placement.place import caches_of
 from cachefs._origin.placement.report import TierReport, describe_tiers
 from cachefs._origin.sites import sites_for_placement
+from cachefs._origin.traffic import RecentTraffic, Traffic
 from cachefs._planning.layout.planner import Relayout, weigh_relayout
 from cachefs._planning.layout.strategy import Drift, Verdict
 
@@ -79,6 +81,7 @@ class Status:
     users: list[UserStatus]
     today: Traffic
     overall: Traffic
+    bill: Bills
     relayout: Relayout | None
     notes: list[str]
     placement_limits: LimitsStatus | None
@@ -87,6 +90,7 @@ class Status:
     """A sentence on what the last placement chose, and what the runner-up would have cost."""
     drift: Drift | None = None
     recent: RecentStatus | None = None
+    cap: CapStatus | None = None
 
 
 def user_statuses(home: Home) -> list[UserStatus]:
@@ -146,11 +150,17 @@ def _recent_status(home: Home) -> RecentStatus | None:
     return RecentStatus(today, overall) if has_room or overall != RecentTraffic() else None
 
 
+def cap_status(home: Home) -> CapStatus | None:
+    cap = home.config.data_cap
+    return CapStatus.of(home.ledger.allowance(cap, time.time())) if cap else None
+
+
 def read_status(home: Home) -> Status:
     config, outline, serving = home.config, home.catalog.index.outline(), home.is_running("serve")
     midnight = datetime.fromtimestamp(time.time()).replace(hour=0, minute=0, second=0)
     files, size = home.catalog.totals()
     verdict = stored_verdict(home.catalog) or Verdict()
+    today, overall = home.ledger.traffic(midnight.timestamp()), home.ledger.traffic()
     return Status(
         library=str(config.library),
         transport=config.transport,
@@ -160,8 +170,10 @@ def read_status(home: Home) -> Status:
         placed_at=home.catalog.get("placed_at"),
         tiers=describe_tiers(outline),
         users=user_statuses(home),
-        today=home.ledger.traffic(midnight.timestamp()),
-        overall=home.ledger.traffic(),
+        today=today,
+        overall=overall,
+        bill=Bills(Bill.of(today), Bill.of(overall)),
+        cap=cap_status(home),
         relayout=weigh_relayout(
             outline, config.budgets, config.policy, sites_for_placement(home)[0]
         ),

@@ -6,15 +6,59 @@ from statistics import fmean
 
 from cachefs._base.text import plural
 from cachefs._base.units import ago, format_size
-from cachefs._origin.ledger import Traffic
+from cachefs._origin.cap import format_day
+from cachefs._origin.monitor.bill import CapStatus
 from cachefs._origin.monitor.status import LimitsStatus, Status, UserStatus
+from cachefs._origin.traffic import Traffic
 
 LINK_ALIGN, _USER_ALIGN, SITE_ALIGN = "<>>", "<>>><<<>", "<>>>>>>"
 _USERS_NAMED = 5
+_BILL = {
+    "day": "day",
+    "night": "night",
+    "control": "control",
+    "total": "in all",
+    "ordinary_cache": "ordinary caches, with fills",
+}
+
+
+def headline(status: Status) -> str:
+    bill = status.bill.overall
+    if not (bill.night or bill.no_cache):
+        return "Nothing has been delivered yet."
+    sentences = [
+        f"The link carried {format_size(bill.total)} in all: {format_size(bill.day)} by day, "
+        f"{format_size(bill.night)} by night and {format_size(bill.control)} of control.",
+        f"It delivered {format_size(bill.no_cache)}, for which ordinary caches would have needed "
+        f"{format_size(bill.ordinary_cache)} with their fills.",
+    ]
+    if status.neighbours and (nearby := status.neighbours.overall.delivered):
+        sentences.append(f"Users also read {format_size(nearby)} from their neighbours.")
+    return " ".join(sentences)
+
+
+def cap_use(month: CapStatus) -> str:
+    return (
+        f"{format_size(month.used_bytes)} of {format_size(month.cap_bytes)} is used, and the "
+        f"forecast is {format_size(month.forecast_bytes)} by {format_day(month.ends_at)}"
+    )
+
+
+def cap_shares(month: CapStatus) -> str:
+    nights = format_size(month.left_for_nights) if month.left_for_nights else "none"
+    return f"{format_size(month.left_for_days)} is left, of which placement may take {nights}."
+
+
+def bill_rows(status: Status) -> list[tuple[str, ...]]:
+    bills = status.bill.today, status.bill.overall
+    return [("Whole bill", "today", "overall")] + [
+        (label, *(format_size(getattr(bill, field)) for bill in bills))
+        for field, label in _BILL.items()
+    ]
 
 
 def link_rows(status: Status) -> list[tuple[str, ...]]:
-    labels = ("Link", "sent", "ordinary cache", "no cache", "gain over ordinary", "placement")
+    labels = ("By day", "sent", "ordinary cache", "no cache", "gain over ordinary")
     columns = labels, ("today", *_traffic(status.today)), ("overall", *_traffic(status.overall))
     rows: list[tuple[str, ...]] = list(zip(*columns, strict=True))
     if found := status.neighbours:
@@ -63,7 +107,7 @@ def _traffic(traffic: Traffic) -> list[str]:
     delivered = traffic.no_cache and traffic.sent
     gain = f"{traffic.ordinary_cache / traffic.sent:.2f}x" if delivered else "-"
     sizes = map(format_size, (traffic.sent, traffic.ordinary_cache, traffic.no_cache))
-    return [*sizes, gain, format_size(traffic.placement)]
+    return [*sizes, gain]
 
 
 def user_table(users: Sequence[UserStatus]) -> tuple[list[tuple[str, ...]], str]:
@@ -89,7 +133,8 @@ def user_table(users: Sequence[UserStatus]) -> tuple[list[tuple[str, ...]], str]
     return [row[:end] for row in rows], _USER_ALIGN[:end]
 
 
-def notes(status: Status) -> list[str]:
+def advice(status: Status) -> list[str]:
+    """What an admin may want to know, though nothing is wrong."""
     lines = [_limits(status.placement_limits)] if status.placement_limits else []
     if change := status.relayout:
         lines.append(
@@ -105,13 +150,13 @@ def notes(status: Status) -> list[str]:
         )
     if status.neighbours and (alone := status.neighbours.alone):
         lines.append(
-            f"No neighbour is in reach of {_some(alone)}. If there should be one, "
+            f"No neighbour is in reach of {some(alone)}. If there should be one, "
             "`cachefs doctor` on that machine says what is in the way."
         )
-    return lines + status.notes
+    return lines
 
 
-def _some(users: Sequence[str]) -> str:
+def some(users: Sequence[str]) -> str:
     more = len(users) - _USERS_NAMED
     return ", ".join(users[:_USERS_NAMED]) + (f" and {more:,} more" if more > 0 else "")
 
@@ -126,7 +171,7 @@ def _limits(limits: LimitsStatus) -> str:
     stopped = " Their fills have stopped." if limits.until and limits.until < time.time() else ""
     return (
         f"The last placement's `{' '.join(flags)}` still holds for "
-        f"{_some(limits.users)}.{stopped} "
+        f"{some(limits.users)}.{stopped} "
         f"It ends when a cache is full, or `cachefs place` runs again{night}."
     )
 

@@ -9,7 +9,8 @@
       local    this process writes them
       remote   their agents pull from the daemon (see `daemon.fills`)
     reading    reads and hashes the library
-    throttle   keeps this process to the limits
+    throttle   keeps this process to the limits, and `spending` to the data cap
+    baseline   what the night would cost with ordinary caches
     report     the result
 
 Threads. None: it all runs in the caller's, and meets the daemon only through the home's state.

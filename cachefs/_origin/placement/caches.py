@@ -20,6 +20,8 @@ class Filled:
     """The users whose caches it left full."""
     problems: list[str] = field(default_factory=list)
     """A sentence for each cache that it could not fill."""
+    is_capped: bool = False
+    """Whether `data_cap` stopped it."""
 
 
 class Caches(ABC):
@@ -45,7 +47,7 @@ class Caches(ABC):
 
     @abstractmethod
     def wait(self, throttle: Throttle) -> None:
-        """Return when the agents that are running have fetched the rest, or the time is up."""
+        """Return when the agents that are running have fetched the rest, or must stop."""
 
     def _reported(self) -> dict[str, Ranges]:
         states = self._home.ledger.users()

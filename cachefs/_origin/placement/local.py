@@ -11,10 +11,10 @@ from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import show
 from cachefs._origin.enrolment import enrol_locally
 from cachefs._origin.home import Home
-from cachefs._origin.ledger import Traffic
 from cachefs._origin.library.catalog import LayoutForm
 from cachefs._origin.placement.caches import Caches, Filled
 from cachefs._origin.placement.reading import LibraryPass
+from cachefs._origin.placement.spending import Spending
 from cachefs._origin.placement.throttle import Throttle
 from cachefs._planning.layout.model import Segment
 from cachefs._platform.processes import affordable
@@ -72,7 +72,7 @@ class _CacheWriter:
         """The segments that each user's cache lacked once it was swept."""
         self._kept: dict[str, Ranges] = {}
         """The segments that each cache had then."""
-        self._result = Filled()
+        self._spending, self._result = Spending(home), Filled()
 
     def run(self) -> Filled:
         """Fill all caches. Each lock takes a descriptor, so a large fleet takes several passes."""
@@ -82,7 +82,8 @@ class _CacheWriter:
             for first in range(0, max(1, len(users)), at_once):
                 self._fill(users[first : first + at_once])
         finally:
-            self._home.ledger.add_traffic(time.time(), Traffic(placement=self._result.moved))
+            self._spending.save()
+        self._result.is_capped = self._spending.is_capped
         if self._failed and self._failed == set(users):
             raise CachefsError(self._result.problems[0])
         return self._result
@@ -147,7 +148,7 @@ class _CacheWriter:
         if order:
             self._progress.begin("Placing", sum(size for *_, size in order))
         for _, tier, id_, _ in order:
-            if not self._throttle.may_go_on():
+            if self._spending.is_capped or not self._throttle.may_go_on():
                 break
             (segment,) = index.segments([tier], Ranges.of([id_]))
             if users := [u for u in caches if id_ in missing[u] and u not in self._failed]:
@@ -157,14 +158,20 @@ class _CacheWriter:
     def _write(self, segment: Segment, caches: dict[str, Segments]) -> None:
         if not (whole := self._library.read(segment)):
             return
+        share = self._home.catalog.index.outline().tier[segment.tier].shape.share
         for user, segments in caches.items():
+            if not self._spending.allows(int(segment.ranges.size * share)):
+                return
             with self._trying(user):
-                size = whole.write_share(segments)
-                self._written.add(user)
-                self._result.moved += size
-                self._throttle.spend(size)
+                self._note_written(user, whole.write_share(segments))
             if self._throttle.stopped:
                 return
+
+    def _note_written(self, user: str, size: int) -> None:
+        self._written.add(user)
+        self._result.moved += size
+        self._spending.add(size)
+        self._throttle.spend(size)
 
     def _finish(self, user: str, segments: Segments) -> None:
         """Bring a cache's catalog up to date, and record what the cache holds."""
@@ -195,8 +202,7 @@ class _CacheWriter:
                     decided = False
                 elif not whole.matches(segments):
                     segments.remove([segment.id])
-                    self._result.moved += whole.write_share(segments)
-                    self._written.add(user)
+                    self._note_written(user, whole.write_share(segments))
         if decided:
             cache.catalog.note_examined(doubted, returned)
 

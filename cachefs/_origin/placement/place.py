@@ -15,6 +15,7 @@ from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.library.scanner import Scanner
 from cachefs._origin.library.walk import require_library
 from cachefs._origin.placement import numbering
+from cachefs._origin.placement.baseline import ordinary_fill
 from cachefs._origin.placement.caches import Caches, Filled
 from cachefs._origin.placement.choosing import choose_layout, gather_evidence
 from cachefs._origin.placement.inventory import take_inventory
@@ -25,6 +26,7 @@ from cachefs._origin.placement.remote import RemoteCaches
 from cachefs._origin.placement.report import PlaceResult, report
 from cachefs._origin.placement.throttle import Throttle
 from cachefs._origin.sites import sites_for_placement
+from cachefs._origin.traffic import Traffic
 from cachefs._planning.layout.model import Layout
 
 _MASS_DELETION_FILES = 10
@@ -79,6 +81,8 @@ def place(
             _publish(catalog, plan)
             placement.save(catalog)
             catalog.history.prune(time.time())
+        if plan:
+            home.ledger.add_traffic(time.time(), Traffic(ordinary_placement=plan.ordinary_fill))
 
         # 4. Fill the caches that this process can reach.
         filled = Filled() if layout_only else caches.fill(library, throttle)
@@ -91,7 +95,7 @@ def place(
     # 6. The daemon fills the rest.
     if wait:
         caches.wait(throttle)
-    return report(catalog, caches, filled, stopped=throttle.stopped)
+    return report(home, caches, filled, stopped=throttle.stopped or filled.is_capped)
 
 
 def caches_of(home: Home, progress: Progress = SILENT) -> Caches:
@@ -105,7 +109,7 @@ def _rehearse(home: Home, *, relayout: bool, allow_mass_delete: bool) -> PlaceRe
         home.catalog = catalog
         _scan(home, home.scanner(), allow_mass_delete=allow_mass_delete)
         _publish(catalog, _plan(home, relayout=relayout))
-        return report(catalog, caches_of(home), Filled(), stopped=False)
+        return report(home, caches_of(home), Filled(), stopped=False)
 
 
 def _scan(home: Home, scanner: Scanner, *, allow_mass_delete: bool) -> None:
@@ -142,6 +146,8 @@ class _Plan(NamedTuple):
 
     layout: Layout | None
     notes: dict[str, object]
+    ordinary_fill: int
+    """What this night would cost with ordinary caches."""
 
 
 def _plan(home: Home, *, relayout: bool) -> _Plan | None:
@@ -177,7 +183,8 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
 
     inventory, evidence = replace(inventory, sites=sites), gather_evidence(home, time.time())
     layout, choice = choose_layout(home, old, inventory, evidence, afresh=relayout)
-    return _Plan(None if layout == old else layout, inputs | site_notes | choice | placed)
+    baseline = ordinary_fill(old, layout, shared=not home.transport.local)
+    return _Plan(None if layout == old else layout, inputs | site_notes | choice | placed, baseline)
 
 
 def _publish(catalog: OriginCatalog, plan: _Plan | None) -> None:

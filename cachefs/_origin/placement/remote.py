@@ -42,4 +42,7 @@ class RemoteCaches(Caches):
             left = lacking
             if not lacking and time.monotonic() > start + _TIME_TO_CONNECT:
                 return
+            cap = home.config.data_cap
+            if lacking and cap and not home.ledger.allowance(cap, time.time()).night_may_begin:
+                return
             time.sleep(0.2)

@@ -1,9 +1,12 @@
 """What a placement did, for `cachefs place`, `cachefs.place` and `cachefs status`."""
 
+import time
 from dataclasses import dataclass, field
 
 from cachefs._base.text import show
-from cachefs._origin.library.catalog import OriginCatalog
+from cachefs._base.units import format_size
+from cachefs._origin.cap import format_day
+from cachefs._origin.home import Home
 from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.placement.caches import Caches, Filled
 from cachefs._origin.placement.choosing import stored_verdict
@@ -35,11 +38,13 @@ class PlaceResult:
     """The bytes still to be placed: by remote agents, by the next night, or after a dry run."""
     tiers: list[TierReport]
     stopped: bool = False
-    """The time ran out. What was placed is usable, and the next placement continues."""
+    """The time or the cap ran out. What was placed is usable, and the next night goes on."""
     problems: list[str] = field(default_factory=list)
     """A sentence for each path that was skipped or unreadable, and each cache not filled."""
     choice: str = ""
     """A sentence on how the budgets are spent, and what the runner-up would have cost."""
+    cap: str = ""
+    """A sentence on `data_cap`, if that holds some of the rest back."""
 
 
 def describe_tiers(outline: Outline) -> list[TierReport]:
@@ -57,8 +62,8 @@ def describe_tiers(outline: Outline) -> list[TierReport]:
     ]
 
 
-def report(catalog: OriginCatalog, caches: Caches, filled: Filled, *, stopped: bool) -> PlaceResult:
-    index = catalog.index
+def report(home: Home, caches: Caches, filled: Filled, *, stopped: bool) -> PlaceResult:
+    catalog, index = home.catalog, home.catalog.index
     skipped = [
         f"Skipped '{show(entry.path)}': {show(entry.detail)}." for entry in catalog.skipped()
     ]
@@ -66,4 +71,18 @@ def report(catalog: OriginCatalog, caches: Caches, filled: Filled, *, stopped: b
     tiers = describe_tiers(index.outline())
     problems = describe_faults(catalog.faults()) + skipped + filled.problems
     choice = (stored_verdict(catalog) or Verdict()).sentence
-    return PlaceResult(*catalog.totals(), filled.moved, pending, tiers, stopped, problems, choice)
+    totals, cap = (*catalog.totals(), filled.moved, pending), _cap_sentence(home, pending)
+    return PlaceResult(*totals, tiers, stopped, problems, choice, cap)
+
+
+def _cap_sentence(home: Home, size: int) -> str:
+    if not (size and (cap := home.config.data_cap)):
+        return ""
+    if not (left := home.ledger.allowance(cap, time.time())).night_may_begin:
+        return left.night_refusal()
+    if left.for_nights >= size:
+        return ""
+    return (
+        f"The data cap of {format_size(cap.size)} leaves placement {format_size(left.for_nights)} "
+        f"for now, and the rest to the days until {format_day(left.ends_at)}."
+    )

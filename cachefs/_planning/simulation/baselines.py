@@ -32,16 +32,17 @@ class PopularCaches(Caches):
         return wanted - self.held
 
 
-def lru_misses(workload: Workload, room: int) -> list[int]:
-    """The bytes that each counted request costs when every user keeps the files it used last."""
+def play_lru(workload: Workload, room: int) -> tuple[list[int], int]:
+    """The bytes that each counted request costs when every user keeps the files it used last, and
+    those that the caches hold before the first."""
     asks, sizes = [*workload.past, *workload.asks], [size for _, size in workload.inventory.files]
     by_user: dict[int, list[int]] = {}
     for number, ask in enumerate(asks):
         by_user.setdefault(ask.user, []).append(number)
-    misses = [0] * len(asks)
+    misses, warm = [0] * len(asks), 0
     for user, numbers in by_user.items():
         cache = OrderedDict.fromkeys(reversed(list(_used_last(workload, user, room))))
-        used = sum(sizes[file] for file in cache)
+        used = warmed = sum(sizes[file] for file in cache)
         for number in numbers:
             if (file := asks[number].file) in cache:
                 cache.move_to_end(file)
@@ -52,7 +53,9 @@ def lru_misses(workload: Workload, room: int) -> list[int]:
                 used += sizes[file]
                 while used > room:
                     used -= sizes[cache.popitem(last=False)[0]]
-    return misses[len(workload.past) :]
+            warmed = used if number < len(workload.past) else warmed
+        warm += warmed
+    return misses[len(workload.past) :], warm
 
 
 def _used_last(workload: Workload, user: int, room: int) -> Iterator[int]:

@@ -56,6 +56,11 @@ class Caches:
             self._keepers[user].resize(room)
         self._rooms = {user: rooms[user] for user in self._listeners if user in rooms}
 
+    @property
+    def kept_bytes(self) -> int:
+        """The size of all users' recent blocks."""
+        return sum(sum(keeper.sizes) for keeper in self._keepers.values())
+
     def lacks(self, user: str, wanted: Ranges, blocks: Sequence[Block]) -> Ranges:
         """What must be asked of the origin, of addresses that are neither pinned nor kept.
 

@@ -19,7 +19,8 @@ from cachefs._planning.layout.inputs import FORGOTTEN, HALF_LIFE, Inventory, Pol
 from cachefs._planning.layout.planner import fill_bytes
 from cachefs._planning.layout.ranking import extents
 from cachefs._planning.layout.strategy import LOG_LASTS, LOG_SIZE, Verdict
-from cachefs._planning.simulation.baselines import PopularCaches, lru_misses
+from cachefs._planning.overhead import idle_bytes, on_the_wire
+from cachefs._planning.simulation.baselines import PopularCaches, play_lru
 from cachefs._planning.simulation.caches import Arrival, Caches, block_size
 from cachefs._planning.simulation.choice import Night
 from cachefs._planning.simulation.link import SharedLink, Tally, serve_separately
@@ -46,11 +47,21 @@ class Outcome:
     """The bytes sent to fill the caches. What several of them need counts once."""
     stalled_seconds: float
     """The seconds for which the pictures of films stood still, in all."""
+    warm_bytes: int
+    """The bytes that the warm-up left in caches which keep what passes: their fill."""
+    control_bytes: int
+    """An estimate of headers, acknowledgements, repair, requests and idle agents, both ways."""
+    total_bytes: int
+    """The whole bill: day, night, warm-up and control."""
 
     @classmethod
-    def of(cls, tally: Tally) -> "Outcome":
+    def of(cls, tally: Tally, standing: int = 0) -> "Outcome":
+        """`standing` is the control that it costs beside its payload."""
         waits = round(tally.wait(50), 6), round(tally.wait(95), 6)
-        return cls(tally.sent, *waits, tally.night, round(tally.stalled, 3))
+        payload = tally.sent + tally.night + tally.warm
+        total = on_the_wire(payload) + standing
+        bill = tally.warm, total - payload, total
+        return cls(tally.sent, *waits, tally.night, round(tally.stalled, 3), *bill)
 
 
 @dataclass(frozen=True)
@@ -106,16 +117,19 @@ class Simulation:
         self.tallies = {
             "cachefs": self._cachefs(),
             "most_popular": self._most_popular(),
-            "lru": self._separately(lru_misses(work, self._room)),
+            "lru": self._separately(*play_lru(work, self._room)),
             "no_cache": self._separately([work.inventory.files[ask.file][1] for ask in work.asks]),
         }
         warm_up = len(work.past) if work.chances is None else 0
+        # The baselines are let off with their headers. Agents ask even for what they hold.
+        lasts = max(work.asks[-1].time, self.tallies["cachefs"].free_at) - work.asks[0].time
+        standing = {"cachefs": on_the_wire(0, len(work.asks)) + idle_bytes(work.users, lasts)}
         return Comparison(
             users=work.users,
             files=len(work.inventory.files),
             requests=warm_up + len(work.asks),
             warm_up_requests=warm_up,
-            **{name: Outcome.of(tally) for name, tally in self.tallies.items()},
+            **{name: Outcome.of(it, standing.get(name, 0)) for name, it in self.tallies.items()},
             choice=self._verdict.sentence,
         )
 
@@ -139,6 +153,7 @@ class Simulation:
                 caches.place(layout)
                 if not number:
                     caches.warm(self._arrivals(self.workload.past), round_size(self._rate))
+                    tally.warm = caches.kept_bytes
                 serve(asks, now + _DAY)
                 log += self._logged(asks)
         return tally
@@ -152,9 +167,9 @@ class Simulation:
                 serve(asks, now + _DAY)
         return tally
 
-    def _separately(self, sizes: Sequence[int]) -> Tally:
+    def _separately(self, sizes: Sequence[int], warm: int = 0) -> Tally:
         """Play the workload with a transfer of its own, of one of `sizes`, for each request."""
-        tally, costs = Tally(), list(zip(self.workload.asks, sizes, strict=True))
+        tally, costs = Tally(warm=warm), list(zip(self.workload.asks, sizes, strict=True))
         if not self._playback:
             serve_separately([(ask.time, size) for ask, size in costs], self._rate, tally)
             return tally

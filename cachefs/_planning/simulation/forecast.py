@@ -1,7 +1,7 @@
 """What a real library, fleet and budget would save, before anything is set up."""
 
 import random
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 
 from cachefs._base.errors import UsageError
@@ -14,6 +14,7 @@ from cachefs._planning.layout.loads import PlanResult, plan, require_count
 from cachefs._planning.layout.model import Layout
 from cachefs._planning.layout.planner import plan_layout
 from cachefs._planning.layout.sites import held_between
+from cachefs._planning.overhead import IDLE_MONTH, on_the_wire
 from cachefs._planning.simulation.caches import Arrival, Caches
 from cachefs._planning.simulation.cover import Cover, cover_of
 from cachefs._planning.simulation.link import SharedLink, Tally
@@ -22,6 +23,17 @@ from cachefs._planning.simulation.workload import MAX_USERS
 
 _SAMPLED_REQUESTS = 200
 _ROUNDS_PER_SAMPLE = 16
+
+
+@dataclass(frozen=True)
+class Bill:
+    """The bytes on the wire in both directions, with headers and repair. Fields are JSON keys."""
+
+    fill: int
+    """The first night, when all caches fill from one transmission."""
+    rush: int
+    """Every user asking at once."""
+    idle_month: int = 0
 
 
 @dataclass(frozen=True)
@@ -43,6 +55,8 @@ class Forecast(PlanResult):
     """How long that takes if the caches are filled one after another."""
     first_night_shared_seconds: float
     """How long it takes if all fill at once, from one transmission."""
+    bills: dict[str, Bill]
+    """The whole bill under `cachefs`, `ordinary` caching and `no_cache`."""
 
 
 @dataclass(frozen=True)
@@ -77,23 +91,33 @@ def forecast(
         seats, ranges = range(min(users, tier.shape.seats)), cohort.tier_ranges[tier.id]
         written += int(ranges.size * tier.shape.share) * users
         shared += cached_rows(tier, *seats).size_in(ranges)
+    pooled = sent
+    if neighbours:
+        pooled = _busy_hour(PooledCaches(inventory.sites), layout, inventory, users)[2]
+    ordinary = round(distinct * (1 - share))
+    fill = round(cover_of(layout).covered * total) if neighbours else shared
+    bills = {
+        "no_cache": Bill(0, on_the_wire(asked)),
+        "ordinary": Bill(on_the_wire(room), on_the_wire(ordinary)),
+        "cachefs": Bill(on_the_wire(fill), on_the_wire(pooled, users), users * IDLE_MONTH),
+    }
     found = Forecast(
         **vars(plan(users, files, share * files)),
         files=files,
         library_bytes=total,
         cache_bytes=room,
         no_cache_bytes=asked,
-        ordinary_bytes=round(distinct * (1 - share)),
-        planned_bytes=sent,
+        ordinary_bytes=ordinary,
+        planned_bytes=pooled,
         first_night_bytes=written,
         first_night_seconds=written / rate,
         first_night_shared_seconds=shared / rate,
+        bills=bills,
     )
     if not neighbours:
         return found
-    pooled = _busy_hour(PooledCaches(inventory.sites), layout, inventory, users)[2]
     return SiteForecast(
-        **vars(replace(found, planned_bytes=pooled)),
+        **vars(found),
         **vars(cover_of(layout)),
         neighbour_bytes=_from_neighbours(layout, inventory, users),
         coded_bytes=sent,

@@ -29,6 +29,8 @@ class Tally:
     sent: int = 0
     night: int = 0
     """Bytes sent to fill caches. They take none of the day's time."""
+    warm: int = 0
+    """Bytes that the warm-up left in caches, and that must have crossed the link too."""
     waits: list[float] = field(default_factory=list)
     stalled: float = 0.0
     """The seconds for which viewers' pictures stood still, in all."""

@@ -82,6 +82,8 @@ def place(
             say(f"Moved {format_size(result.moved_bytes)}{left}.{stopped}")
             if left and not (stopped or origin.transport.local):
                 say("Running agents fetch that, and others do at `cachefs agent sync`.")
+        if result.cap:
+            say(result.cap)
     finish(result.problems)
 
 

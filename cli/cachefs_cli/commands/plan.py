@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -108,6 +109,22 @@ def _print_loads(result: "PlanResult", users: int, files: int, memory: "Fraction
         for name, load in loads.items()
     ]
     print_table(rows, "<><")
+    fill = min(users * memory, files)
+    repaid = _repaid(fill - memory, result.uncoded - result.planned)
+    print(
+        f"Filling the caches first costs up to {float(fill):g} files on a shared link, where "
+        f"ordinary caches cost {float(memory):g}.{repaid}"
+    )
+
+
+def _repaid(dearer: "Fraction | int", saving: "Fraction | int") -> str:
+    """A sentence on when a fill that is so much `dearer` has paid for itself."""
+    if dearer <= 0:
+        return ""
+    if saving <= 0:
+        return " Such requests never win the difference back."
+    times = plural(math.ceil(dearer / saving), "time")
+    return f" The difference is won back once all have asked {times}."
 
 
 def _print_forecast(found: "Forecast", users: int, link_rate: str) -> None:
@@ -136,6 +153,16 @@ def _print_forecast(found: "Forecast", users: int, link_rate: str) -> None:
         f"takes {format_duration(found.first_night_shared_seconds)} if all caches fill at once "
         f"over a shared link, and {format_duration(found.first_night_seconds)} one by one."
     )
+    print("The whole bill on a shared link, in both directions, with headers and repair:")
+    labels = {"no_cache": "no cache", "ordinary": "ordinary caching", "cachefs": "cachefs"}
+    table = [("", "first night", "all asking once", "an idle month")] + [
+        (f"  {labels[key]}", format_size(it.fill), format_size(it.rush), format_size(it.idle_month))
+        for key, it in found.bills.items()
+    ]
+    print_table(table, "<>>>")
+    ours, theirs = found.bills["cachefs"], found.bills["ordinary"]
+    repaid = _repaid(ours.fill - theirs.fill, theirs.rush - ours.rush)
+    print(f"Compression is not allowed for, since no file was read.{repaid}")
 
 
 def _print_cover(cover: "Cover") -> None:

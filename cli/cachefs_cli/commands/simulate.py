@@ -220,14 +220,14 @@ def _print(result: "Comparison", *, films: bool) -> None:
         print(f"The first {result.warm_up_requests:,} warm every policy, and are not counted.")
     if result.choice:
         print(result.choice)
-    table = [("", "sent", "against cachefs", "by night", "median wait", "95% wait", "stalled")]
+    heading = "", "by day", "fills", "control", "in all", "against cachefs"
+    table: list[tuple[str, ...]] = [(*heading, "median wait", "95% wait", "stalled")]
     for key, label in _LABELS.items():
-        outcome, ours = getattr(result, key), result.cachefs.sent_bytes
-        sent, night = format_size(outcome.sent_bytes), format_size(outcome.night_bytes)
-        ratio = f"{outcome.sent_bytes / ours:.2f}x" if ours else "-"
-        waits = format_duration(outcome.median_wait), format_duration(outcome.p95_wait)
-        table.append((label, sent, ratio, night, *waits, format_duration(outcome.stalled_seconds)))
-    columns = 7 if films else 6
+        it, ours = getattr(result, key), result.cachefs.total_bytes
+        sizes = it.sent_bytes, it.night_bytes + it.warm_bytes, it.control_bytes, it.total_bytes
+        times = map(format_duration, (it.median_wait, it.p95_wait, it.stalled_seconds))
+        table.append((label, *map(format_size, sizes), f"{it.total_bytes / ours:.2f}x", *times))
+    columns = 9 if films else 8
     print_table([row[:columns] for row in table], "<".ljust(columns, ">"))
     if films:
         print("A wait is that for a film's first picture, and stalls are all viewers' together.")

@@ -6,13 +6,13 @@ from cachefs_cli.terminal import print_json, print_table
 
 
 def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
-    """Show the users, the caches and what the link was spared.
+    """Show the users, the caches and all that the link has carried.
 
     \b
     Example:
       cachefs status --json
     """
-    from cachefs._origin.monitor import wording
+    from cachefs._origin.monitor import checks, wording
     from cachefs._origin.monitor.status import read_status
 
     found = read_status(open_home(home))
@@ -33,5 +33,11 @@ def status(home: HomeOption = None, as_json: JsonOption = False) -> None:
         print_table(sites, wording.SITE_ALIGN)
         print()
     print_table(wording.link_rows(found), wording.LINK_ALIGN)
-    for note in wording.notes(found):
+    print()
+    print_table(wording.bill_rows(found), wording.LINK_ALIGN)
+    if found.cap:
+        print(f"\nData cap: {wording.cap_shares(found.cap)}")
+        for finding in checks.cap(found.cap):
+            print(f"{finding.detail}. {finding.remedy}".strip())
+    for note in (*wording.advice(found), *found.notes):
         print(f"\nNote: {show(note)}")

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from aiohttp import web
 
+from cachefs import TryLaterError
 from cachefs.toolkit import KIB, Bytes
 from cachefs.transport import BlobLostError, Desk, Notice
 from cachefs_plugins.transports._https.congestion import PeerPacer
@@ -27,11 +28,13 @@ _HEAD = 40
 _LARGEST_PIECE = 128 * KIB
 _PIECE_TIME = 0.015
 """The seconds of link time for one piece of every peer's oldest stream together."""
+_TALLY_EVERY = 1024 * KIB
+"""Bytes written, after which the acknowledgements that they have caused are counted at once."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.03
 
 
 def on_wire(size: int) -> int:
-    """What `size` bytes cost on an Ethernet link inside TLS. The kernel does not tell."""
+    """What `size` bytes cost on an Ethernet link inside TLS, before the kernel can tell."""
     size += -(-size // _RECORD) * _RECORD_HEADERS
     return size + -(-size // _SEGMENT) * _SEGMENT_HEADERS
 
@@ -61,6 +64,18 @@ class Answers:
         self._peers: dict[str, PeerPacer] = {}
         self.queued = 0
         """The bytes still to come of the answers that only `link_rate` is holding back now."""
+        self.carried: Callable[[], tuple[int, int]] = lambda: (0, 0)
+        """Gives the bytes that the kernel has sent and received on all connections so far."""
+        self._sent = self._received = self._tallied = 0
+        """The bytes that the desk has been told of, and those sent at the last `tally`."""
+
+    def tally(self) -> None:
+        """Count as control whatever the connections have carried beside the counted answers."""
+        sent, received = self.carried()
+        if (more := max(0, sent - self._sent)) or received > self._received:
+            self._desk.count_control(sent=more, received=received - self._received)
+        self._sent, self._received = self._sent + more, received
+        self._tallied = self._sent
 
     def small(self, body: bytes = b"", status: int = 200, placement: bool = False) -> web.Response:
         """A short answer, which is booked on the link but never kept waiting."""
@@ -87,7 +102,9 @@ class Answers:
         return await self.stream(request, total, read, placement)
 
     async def filler(self, request: web.Request, size: int) -> web.StreamResponse:
-        """Zeros at the link's rate. They deliver nothing, so the statistics leave them out."""
+        """Zeros at the link's rate. They deliver nothing, so they count as control."""
+        if not self._desk.can_spare(size):
+            raise TryLaterError("The data cap has no room for a test of the link; do without.")
 
         async def read(start: int, most: int) -> bytes:
             return bytes(min(most, size - start))
@@ -182,7 +199,7 @@ class Answers:
     def limit_buffer(connection: asyncio.WriteTransport) -> None:
         connection.set_write_buffer_limits(_LARGEST_PIECE // 2)
 
-    def book(self, size: int, placement: bool) -> None:
+    def book(self, size: int, placement: bool | None) -> None:
         """Count a few bytes that are written at once."""
         self._book_on_wire(on_wire(size), placement)
 
@@ -194,9 +211,12 @@ class Answers:
         self._book_on_wire(_SEGMENT_HEADERS, None)
 
     def _book_on_wire(self, cost: int, placement: bool | None) -> float:
-        """Return the seconds until the link has carried them. With None they are not counted."""
+        """Return the seconds until the link has carried them. With None they are control."""
         if placement is not None:
             self._desk.count(cost, placement=placement)
+            self._sent += cost
+            if self._sent > self._tallied + _TALLY_EVERY:
+                self.tally()
         return self._desk.pacer.book(cost)
 
     def _piece_size(self, rate: float | None, rank: int) -> int:

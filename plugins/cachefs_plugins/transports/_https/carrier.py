@@ -111,6 +111,7 @@ class HttpsCarrier(Carrier):
                 self.calls.mailboxes.drop(mailbox.user, mailbox.id)
             await running[0].stop()
             await self.streams.stop()
+            self.answers.tally()
             await self.blobs.clear()
 
     async def offer_download(self, blob: Blob, sealed: bytes) -> None:
@@ -145,4 +146,5 @@ class HttpsCarrier(Carrier):
         while True:
             await asyncio.sleep(SWEEP)
             await self.calls.sweep()
+            self.answers.tally()
             self.tick(time.monotonic())

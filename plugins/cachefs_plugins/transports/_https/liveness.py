@@ -9,8 +9,10 @@ from enum import Enum, auto
 
 _FIRST_PING, _SLOWEST_PING = 2.0, 4.0
 """Seconds of silence while something is due. Each ping that brings only its answer doubles it."""
-_HEARTBEAT = 30.0
-"""Seconds between signs of life, in either direction, while a request is open."""
+_HEARTBEAT = 52.0
+"""Seconds between signs of life, in either direction, while a request is open. With its answer one
+costs 260 bytes, which is all that an idle agent costs. So it is as long as it can be, if a dead
+connection is to be replaced within a minute."""
 _PATH_PATIENCE = 3.0
 """Seconds, beyond three round trips, for a ping to be acknowledged by TCP."""
 _DAEMON_PATIENCE = 10.0

@@ -78,6 +78,7 @@ async def listen(
 ) -> Server:
     """Serve until the returned server is stopped."""
     listener = _bind(address)
+    answers.carried = listener.carried
 
     @web.middleware
     async def explain(request: web.Request, handler: Handler) -> web.StreamResponse:

@@ -114,7 +114,7 @@ class _Stream:
     def _caller(self) -> Caller:
         return self._calls.authenticate(self._secret, self._writer.transport)
 
-    def _send(self, record: frames.Downstream, placement: bool = False) -> None:
+    def _send(self, record: frames.Downstream, placement: bool | None = None) -> None:
         data = frames.frame(record)
         self._writer.write(data)
         self._answers.book(len(data), placement)
@@ -198,7 +198,7 @@ class _Stream:
         pong = (
             frames.PONG_IN_A_CROWD if under_way > _CROWD and not self._has_reader else frames.PONG
         )
-        self._send(pong, bool(listened) and all(m.placement for m in listened))
+        self._send(pong)
 
     async def _push(self) -> None:
         while True:

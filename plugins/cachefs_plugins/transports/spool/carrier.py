@@ -199,6 +199,7 @@ class SpoolCarrier(Carrier):
         return [id_ for id_, size in sizes.items() if _size_of(self._spool.outbox / id_) < size]
 
     def _hand_over(self, news: News) -> None:
+        self._desk.count_control(received=news.size)
         for arrival in news.arrivals:
             request = arrival.request
             self._open[request.id] = _Open(

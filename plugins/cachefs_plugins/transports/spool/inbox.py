@@ -64,6 +64,8 @@ class News:
     revisions: list[tuple[str, str, Pace | None]] = field(default_factory=list)
     closed: list[str] = field(default_factory=list)
     rejections: list[str] = field(default_factory=list)
+    size: int = 0
+    """The bytes that agents wrote to say all this."""
 
 
 class Inbox:
@@ -110,7 +112,7 @@ class Inbox:
 
     def _read_one(self, name: str, known: Collection[str], news: News) -> None:
         path = self._spool.inbox / name
-        written = path.lstat().st_mtime
+        written, size = (status := path.lstat()).st_mtime, status.st_size
         age = self._now - written
         if not (match := _NAME.fullmatch(name)):
             if not name.startswith(".nfs"):  # NFS keeps removed files under such names for a while.
@@ -127,17 +129,20 @@ class Inbox:
             if (count, written) != self._confirmed.get(id_) and age < _SIGN_OF_LIFE:
                 self._confirmed[id_] = count, written
                 news.confirmations.append((user, id_, count))
+                news.size += size
         elif match[2] == PACE:
             user, body = verify(read_file(path, 4096), name, self._key_of)
             if body != self._revised.get(id_) and age < _SIGN_OF_LIFE:
                 self._revised[id_] = body
                 pace: Pace | None = unwrap(body, PACE_TAG, Pace | None, "It")[0]  # type: ignore[arg-type]
                 news.revisions.append((user, id_, pace))
+                news.size += size
         elif not is_open:
             user, body = verify(read_file(path, MAX_REQUEST_SIZE + 4096), name, self._key_of)
             if (request := decode_request(body)).id != id_:
                 raise FormatError("It is another request than its name says.")
             news.arrivals.append(Arrival(user, request, *self._history(id_), age))
+            news.size += size * (not news.arrivals[-1].history)  # Else it has been counted.
 
     def _history(self, id_: str) -> tuple[list[Notice], int]:
         """The notices that an earlier daemon gave, without any that it only began to write."""

@@ -47,6 +47,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05
 _PRESENCE_LASTS = 4.0
 _RENEW_EVERY = 5.0
 """Seconds. A confirmation that is renewed shows that the agent lives, and replaces a lost one."""
+_RENEW_UNANSWERED = 30.0
+"""The same while there is nothing to confirm, as for an idle agent all month long."""
 _LEAST_ROOM = 256 * KIB
 _SUSPICIOUS_SILENCE = 1.0
 """Seconds without a notice, after which the spool is suspected of being full."""
@@ -98,7 +100,8 @@ class SpoolLink(Link):
                 reading.active_at = time.monotonic()
             with self._reached():
                 is_open = _exists(self._spool.inbox / (request_id + REQUEST))
-            stale = time.monotonic() > reading.confirmed_at + _RENEW_EVERY
+            lasts = _RENEW_EVERY if count else _RENEW_UNANSWERED
+            stale = time.monotonic() > reading.confirmed_at + lasts
             if is_open and (count > reading.confirmed or stale):
                 # On a full spool, confirming may have to wait for this very agent to finish.
                 with suppress(NoSpaceError):
