@@ -1,5 +1,7 @@
 """The bill and `data_cap`, against the counters of the origin's port in both directions."""
 
+import json
+import random
 from datetime import date, timedelta
 from hashlib import sha512
 
@@ -30,6 +32,16 @@ def deploy(network, folder, transport, files, cache_size, **options):
     for host in site.hosts.values():
         host.send_single_packets()
     return site
+
+
+def assert_dry_run_foretells(site, about):
+    """The night must cost `about` so much, and what the dry run has said."""
+    told = json.loads(site.at_origin("place", "--dry-run", "--json").wait())["link_bytes"]
+    before = site.network.carried()
+    site.at_origin("place").wait()
+    wait_until_full(site)
+    assert told == pytest.approx(site.network.carried() - before, rel=0.15)
+    assert told == pytest.approx(about, rel=0.2)
 
 
 def test_a_cap_holds_through_a_kill_and_what_is_local_goes_on(tmp_path):
@@ -88,10 +100,17 @@ def test_the_bill_agrees_with_the_port_with_repair_and_with_nothing_but_control(
         assert bill["total"] == pytest.approx(port, rel=0.1)  # The rest is ARP, and the closing.
 
         site.serve()
-        site.hosts["user1"].lose(0.03)
         site.switch_on()
-        site.at_origin("place").wait()
-        wait_until_full(site)
+        site.until(lambda: all(user["running"] for user in site.status()["users"]), "the agents")
+        (site.library / "text").write_bytes(random.Random(0).randbytes(FILE).hex().encode())
+        assert_dry_run_foretells(site, about=3 * FILE)
+        (site.library / "text").write_bytes(
+            b"One more line.\n" + (site.library / "text").read_bytes()
+        )
+        write_files(site.library, {"new": MB})
+        assert_dry_run_foretells(site, about=MB)
+
+        site.hosts["user1"].lose(0.03)
         site.verify(site.get_all())
         bill, port = billed(site)
         assert bill["total"] == pytest.approx(port, rel=0.01)

@@ -10,6 +10,7 @@
       remote   their agents pull from the daemon (see `daemon.fills`)
     reading    reads and hashes the library
     throttle   keeps this process to the limits, and `spending` to the data cap
+    estimate   what a dry run says would cross the link
     baseline   what the night would cost with ordinary caches
     report     the result
 

@@ -30,6 +30,8 @@ from cachefs._origin.traffic import Traffic
 from cachefs._planning.layout.model import Layout
 
 _MASS_DELETION_FILES = 10
+_DRY_READING = 60.0
+"""Seconds for which a dry run reads new files. Those that it does not reach count as all new."""
 
 
 def place(
@@ -107,9 +109,17 @@ def _rehearse(home: Home, *, relayout: bool, allow_mass_delete: bool) -> PlaceRe
     with home.exclusively("place"), home.catalog.copied(home.state / "dry-run.db") as catalog:
         home = copy(home)
         home.catalog = catalog
-        _scan(home, home.scanner(), allow_mass_delete=allow_mass_delete)
+        caches, scanner = caches_of(home), home.scanner()
+        before, since, held = catalog.layout(), catalog.layout_serial, caches.held()
+        _scan(home, scanner, allow_mass_delete=allow_mass_delete)
+        if since:  # Only reading a new version shows what it can borrow.
+            limits = PlacementLimits(until=time.time() + _DRY_READING, ignore_window=True)
+            LibraryPass(home, scanner, Throttle(home.config, limits), SILENT).hash_the_rest()
         _publish(catalog, _plan(home, relayout=relayout))
-        return report(home, caches_of(home), Filled(), stopped=False)
+        from cachefs._origin.placement.estimate import link_bytes  # It loads NumPy.
+
+        link = None if home.transport.local else link_bytes(home, before, since, held)
+        return report(home, caches, Filled(), stopped=False, link=link)
 
 
 def _scan(home: Home, scanner: Scanner, *, allow_mass_delete: bool) -> None:

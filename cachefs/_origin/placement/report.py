@@ -44,7 +44,9 @@ class PlaceResult:
     choice: str = ""
     """A sentence on how the budgets are spent, and what the runner-up would have cost."""
     cap: str = ""
-    """A sentence on `data_cap`, if that holds some of the rest back."""
+    """A sentence on `data_cap`, if that may hold some of the rest back."""
+    link_bytes: int | None = None
+    """About what `pending_bytes` cost the link. For remote caches, only a dry run finds out."""
 
 
 def describe_tiers(outline: Outline) -> list[TierReport]:
@@ -62,7 +64,10 @@ def describe_tiers(outline: Outline) -> list[TierReport]:
     ]
 
 
-def report(home: Home, caches: Caches, filled: Filled, *, stopped: bool) -> PlaceResult:
+def report(
+    home: Home, caches: Caches, filled: Filled, *, stopped: bool, link: int | None = None
+) -> PlaceResult:
+    """`link` is what the pending bytes would cost the link, if that has been estimated."""
     catalog, index = home.catalog, home.catalog.index
     skipped = [
         f"Skipped '{show(entry.path)}': {show(entry.detail)}." for entry in catalog.skipped()
@@ -71,16 +76,18 @@ def report(home: Home, caches: Caches, filled: Filled, *, stopped: bool) -> Plac
     tiers = describe_tiers(index.outline())
     problems = describe_faults(catalog.faults()) + skipped + filled.problems
     choice = (stored_verdict(catalog) or Verdict()).sentence
-    totals, cap = (*catalog.totals(), filled.moved, pending), _cap_sentence(home, pending)
-    return PlaceResult(*totals, tiers, stopped, problems, choice, cap)
+    totals = *catalog.totals(), filled.moved, pending
+    link = pending if home.transport.local else link
+    cap = _cap_sentence(home, link) if pending else ""
+    return PlaceResult(*totals, tiers, stopped, problems, choice, cap, link)
 
 
-def _cap_sentence(home: Home, size: int) -> str:
-    if not (size and (cap := home.config.data_cap)):
+def _cap_sentence(home: Home, size: int | None) -> str:
+    if not (cap := home.config.data_cap):
         return ""
     if not (left := home.ledger.allowance(cap, time.time())).night_may_begin:
         return left.night_refusal()
-    if left.for_nights >= size:
+    if size is not None and left.for_nights >= size:
         return ""
     return (
         f"The data cap of {format_size(cap.size)} leaves placement {format_size(left.for_nights)} "

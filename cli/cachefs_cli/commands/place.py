@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def place(
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Say what would move; change nothing.")
+        bool, Option("--dry-run", help="Say what would move and cross the link; change nothing.")
     ] = False,
     layout_only: Annotated[
         bool,
@@ -75,7 +75,9 @@ def place(
             say(result.choice)
         pending = format_size(result.pending_bytes)
         if dry_run:
-            say(f"Would move {pending}.")
+            link = format_size(result.link_bytes or 0)
+            crossing = "" if origin.transport.local else f" About {link} would cross the link."
+            say(f"Would move {pending}.{crossing}")
         else:
             left = f"; {pending} is still to be placed" if result.pending_bytes else ""
             stopped = " Stopped for tonight; the next placement continues." * result.stopped
