@@ -3,10 +3,12 @@
 import os
 import random
 import shutil
+from contextlib import closing
 
 from cachefs._base.recipe import Recipe
 from cachefs._origin.home import Home
-from support.fleet import bytes_under
+from cachefs._store.cache import Cache
+from support.fleet import bytes_under, wait_until
 from support.release import RELEASES, needs
 
 KB, MB = 1000, 1000_000
@@ -79,6 +81,67 @@ def test_a_file_is_read_while_the_one_that_lent_to_it_is_rewritten(fleet):
     fleet.origin("serve", "--once")
     fleet.get(1, "b", "--timeout", "5s")
     fleet.check(1, "b")
+
+
+def test_a_file_that_is_edited_again_in_mid_request_comes_whole_in_its_last_version(fleet):
+    fleet.set_up({"a": 2 * MB}, 2, "1/2")
+    insert(fleet.library / "a", 1234)
+    fleet.get(1, "a", "--no-wait")
+    fleet.origin("serve", "--once")
+    insert(fleet.library / "a", MB)
+    fleet.serve()
+    fleet.get(1, "a")
+    fleet.get(1, "a")
+    fleet.check(1, "a")
+
+
+def test_a_restored_origin_that_gives_the_same_addresses_to_other_new_bytes_has_them_placed(fleet):
+    fleet.set_up({"a": MB, "b": MB}, 1, "100%")
+    state, originals = fleet.home / "state", shutil.copytree(fleet.library, fleet.root / "before")
+    backup = shutil.copytree(state, fleet.root / "backup")
+    for name in "ab":
+        shutil.rmtree(state)
+        shutil.copytree(backup, state)
+        shutil.copytree(originals, fleet.library, dirs_exist_ok=True)
+        insert(fleet.library / name, 1234)
+        fleet.place()
+        fleet.get(1, "a", "b")
+        fleet.check(1, name)
+        shutil.rmtree(fleet.output(1))
+
+
+def test_a_carried_copy_fills_what_only_a_borrower_still_has(fleet):
+    fleet.set_up({"a": MB, "b": MB}, 2, "1/2")
+    insert(fleet.library / "a", 1234)
+    fleet.place()
+    shutil.rmtree(fleet.cache(1) / "segments")
+    daemon = fleet.serve()
+    filled = fleet.agent(1, "sync", "--from", fleet.library)
+    assert "stale or missing" not in filled.err
+    daemon.stop()
+    assert fleet.deliver({1: "a", 2: "b"}) < 0.52 * MB
+
+
+def test_a_file_that_borrows_is_broadcast_like_any_other(fleet):
+    fleet.set_up({"a": MB, "b": 7 * MB}, 3, "1/2", "--keep-recent", "100%")
+    insert(fleet.library / "a", 1234)
+    fleet.serve()
+    fleet.start("agent", "run", "--cache-dir", fleet.cache(3))
+    wait_until(lambda: any(s.overhearing for s in Home(fleet.home).ledger.users().values()))
+    for user in (1, 2):
+        fleet.get(user, "a")
+    with closing(Cache(fleet.cache(3)).recent) as recent:
+        wait_until(lambda: recent.size() == MB + len(ROW))
+    fleet.get(3, "a")
+    fleet.check(3, "a")
+
+
+def test_coded_placement_goes_on_with_files_that_could_borrow(fleet):
+    fleet.set_up({"a": MB, "b": MB}, 2, "1/4", "--scheme", "coded-placement")
+    with (fleet.library / "a").open("r+b") as file:
+        file.write(ROW)
+    fleet.place()
+    assert fleet.deliver({1: "a", 2: "b"}) < 1.02 * MB  # The paper's point (1/2, 1).
 
 
 def test_a_home_without_an_index_builds_it_by_night(fleet):

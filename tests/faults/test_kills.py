@@ -79,6 +79,7 @@ def changed_library(fleet):
     placed_home(fleet)
     fleet.write({"a/1": 300 * KB, "b/new": 260 * KB}, seed=1)
     (fleet.library / "b/2").unlink()
+    (fleet.library / "b/large").write_bytes(b"first" + (fleet.library / "b/large").read_bytes())
     (fleet.library / "a/large").rename(fleet.library / "a/renamed")
 
 

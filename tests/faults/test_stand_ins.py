@@ -26,7 +26,7 @@ def cached_bytes(fleet):
 def filled_without(fleet):
     """Gives a function that fills user1 from a disk while a file is away, and brings it back."""
 
-    def fill(name, program=CACHEFS):
+    def fill(name, program=CACHEFS, appended=b""):
         fleet.write(FILES)
         fleet.init(2, "1/2")
         fleet.configure("placement", 'pin = ["/pinned/"]')
@@ -40,6 +40,8 @@ def filled_without(fleet):
         assert segments(fleet).keys() == right.keys()
         assert segments(fleet) != right
         shutil.rmtree(disk)
+        with away.open("ab") as file:
+            file.write(appended)
         away.rename(fleet.library / name)
         fleet.get(2, name)
         return right
@@ -54,6 +56,14 @@ def test_a_get_of_another_file_mends_it_so_that_it_is_read_offline(fleet, filled
     fleet.daemon.stop()
     fleet.get(1, "pinned/d")
     fleet.check(1, "pinned/d")
+
+
+def test_it_is_mended_too_if_the_file_returns_changed_and_borrows_its_old_bytes(
+    fleet, filled_without
+):
+    right = filled_without("b", appended=b"more")
+    fleet.get(1, "a")
+    assert segments(fleet) == right
 
 
 def test_a_running_agent_is_called_to_mend_it(fleet, filled_without):

@@ -132,7 +132,8 @@ def _admit_get(
         # Its segment numbers mislead too. An agent that listens asks again, with our catalog.
         held, wanted = NOTHING, wanted if request.detached else NOTHING
     recipe = catalog.recipes.covering(wanted)
-    followed = _followed(catalog, recipe, wanted - request.plain) if request.borrows else NO_RECIPE
+    borrowed = wanted - request.plain if request.borrows else NOTHING
+    followed = _followed(catalog, user, recipe, borrowed)
     waiter = Waiter.for_bytes(catalog.index, user, wanted, held, request.plain, followed)
     if trusted:
         waiter.rests = request.rests
@@ -143,12 +144,15 @@ def _admit_get(
     return Admission(notice, waiter, *version, parts, files, recipe.stored(wanted))
 
 
-def _followed(catalog: OriginCatalog, recipe: Recipe, among: Ranges) -> Recipe:
+def _followed(catalog: OriginCatalog, user: str, recipe: Recipe, among: Ranges) -> Recipe:
     """The runs that are to be sent by their stored addresses.
 
     Those that are shared with an unreadable file are not, since they might be read from that one.
+    Nor are any under coded placement, whose segments hold the files' own addresses.
     """
-    if recipe and (unreadable := catalog.unreadable()):
+    if not recipe or any(tier.shifts for tier in catalog.index.seat(user)[0].tiers):
+        return NO_RECIPE
+    if unreadable := catalog.unreadable():
         among -= recipe.having(unreadable)
     return recipe.only(among)
 

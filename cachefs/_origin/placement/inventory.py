@@ -13,6 +13,7 @@ from cachefs._base.recipe import NO_RECIPE, Recipe
 from cachefs._origin.library.catalog import OriginCatalog
 from cachefs._origin.library.walk import Walk, require_library
 from cachefs._planning.layout.inputs import Inventory, Policy, usual_request
+from cachefs._planning.layout.planner import folds
 from cachefs._store.entries import parent_of
 from cachefs._store.patterns import Patterns
 
@@ -21,7 +22,8 @@ def take_inventory(
     catalog: OriginCatalog, policy: Policy, history: Mapping[bytes, float]
 ) -> Inventory:
     with catalog.reading():
-        recipe = catalog.recipes.covering(EVERYTHING)
+        # Coded placement XORs whole files with each other, so it holds their own addresses.
+        recipe = NO_RECIPE if folds(policy) else catalog.recipes.covering(EVERYTHING)
         inventory = _inventory(catalog.extents(), recipe, policy, history)
         return replace(inventory, unreadable=catalog.unreadable())
 
