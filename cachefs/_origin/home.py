@@ -105,7 +105,7 @@ class Home:
         so where it is meant to, borrowing waits until that agent has been upgraded.
         """
         config, states = self.config, self.ledger.users()
-        if not any(states[user].ignores_recipes for user in states.keys() & config.users):
+        if not any(states[user].is_old for user in states.keys() & config.users):
             return lambda _: True
         pinned = Patterns(config.policy.pin)
         return lambda path: not (config.neighbours or pinned.covers(path))

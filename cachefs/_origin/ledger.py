@@ -20,6 +20,7 @@ from cachefs._origin.expendable import ExpendableDatabase, recovering
 from cachefs._origin.request_log import JOINS_WITHIN, LoggedRequest, Throughput
 from cachefs._origin.traffic import RecentTraffic, Traffic
 from cachefs._planning.layout.strategy import LOG_SIZE
+from cachefs._protocol.messages import FIRST_RELEASE, SECOND_RELEASE, Software
 
 _FORGOTTEN = 0.05
 """A file with fewer decayed requests than this leaves the history."""
@@ -57,10 +58,16 @@ class UserState(Struct):
     """Whether that would be told of a broadcast."""
     recent_bytes: int = 0
     """The size of its recent blocks, as last reported."""
-    ignores_recipes: bool = False
-    """Whether its last request came from an agent of 0.2.0 or before."""
+    software: Software | None = None
+    """The agent that made its last request."""
     chains: list[Chain] = []
     """The copies of its cache folder that were lately heard from."""
+
+    @property
+    def is_old(self) -> bool:
+        """Whether its agent knows nothing of recipes, compression or relays."""
+        return self.software in (FIRST_RELEASE, SECOND_RELEASE)
+
     rebuilds: bool = False
     """Whether the agent that fills its cache builds new segments from its old ones."""
 

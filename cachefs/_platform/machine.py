@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,8 @@ from pathlib import Path
 from cachefs._platform import _libc
 from cachefs._platform.owners import is_root
 
+SYSTEM = sys.platform
+"""The name of this operating system, as the origin shows it."""
 SYSTEM_CACHE, SYSTEM_HOME = Path("/var/cache/cachefs"), Path("/var/lib/cachefs")
 
 _BOOT_ID, _MACHINE_ID = Path("/proc/sys/kernel/random/boot_id"), Path("/etc/machine-id")

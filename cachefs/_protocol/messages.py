@@ -51,6 +51,17 @@ class Bookmark(Struct, frozen=True, array_like=True):
     path: bytes
 
 
+class Software(Struct, frozen=True, array_like=True):
+    """Which cachefs an agent is, and on which system it runs."""
+
+    version: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+-]{1,32}\Z")]
+    system: Annotated[str, Meta(pattern=r"\A[0-9a-z]{1,16}\Z")]
+
+
+FIRST_RELEASE, SECOND_RELEASE = Software("0.1.0", "linux"), Software("0.2.0", "linux")
+"""The releases that do not say what they are."""
+
+
 class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What an agent asks of the daemon, and what the daemon must know of its cache to answer.
 
@@ -112,6 +123,8 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     names. Only `rests`, and the ranges of a fill, are stored addresses in the request itself."""
     lacks_recipes: bool = False
     """Its catalog has been changed by an agent that does not, and so may lack some."""
+    software: Software | None = None
+    """It is only shown to the admin. What an agent can take, it says by the other fields."""
     report: Report | None = None
     listing: bool = False
     """It asks which agents are running."""

@@ -54,6 +54,7 @@ def examine_origin(path: Path) -> Iterator[Finding]:
         placement=lambda: checks.placement(home, lambda: _unplaced(home)),
         caches=lambda: _caches(home),
         proofs=lambda: checks.proofs(home),
+        agents=lambda: checks.old_agents(home),
         ledger=lambda: _ledger(home),
         daemon=lambda: _daemon(home),
         service=lambda: _installed_units(home),

@@ -12,6 +12,7 @@ import typer
 
 from cachefs._base.errors import CachefsError
 from cachefs._base.text import show
+from cachefs._base.version import VERSION
 from cachefs._platform.processes import become
 from cachefs_cli import streams
 from cachefs_cli.terminal import complain, start_logging
@@ -66,9 +67,7 @@ def _group(name: str) -> typer.Typer:
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"cachefs {version('coded-cachefs')}")
+        print(f"cachefs {VERSION}")
         raise typer.Exit
 
 

@@ -6,6 +6,7 @@ import shutil
 from contextlib import closing
 
 from cachefs._base.recipe import Recipe
+from cachefs._base.version import VERSION
 from cachefs._origin.home import Home
 from cachefs._store.cache import Cache
 from support.fleet import bytes_under, wait_until
@@ -177,3 +178,9 @@ def test_a_released_agent_reads_what_borrows_and_its_cache_learns_the_recipes_la
     fleet.place()
     fleet.get(2, "index", program=old)  # It could not do so offline if that had borrowed.
     fleet.check(2, "index")
+
+    users = fleet.origin("users", "list", "--json").json()
+    assert [(u["version"], u["system"]) for u in users] == [(VERSION, "linux"), ("0.2.0", "linux")]
+    said = " ".join(fleet.origin("doctor", code=(0, 1)).out.split())
+    assert "0.2.0 or older runs at user2," in said
+    assert "Pinned files do not borrow" in said

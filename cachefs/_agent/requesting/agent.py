@@ -21,6 +21,8 @@ from cachefs._base.errors import CachefsError, UsageError
 from cachefs._base.plugins import load_plugin
 from cachefs._base.progress import log
 from cachefs._base.records import Bytes
+from cachefs._base.version import VERSION
+from cachefs._platform.machine import SYSTEM
 from cachefs._protocol.messages import (
     MAX_PATHS,
     MAX_REQUEST_SIZE,
@@ -28,6 +30,7 @@ from cachefs._protocol.messages import (
     Changes,
     Notice,
     Request,
+    Software,
     encode_request,
     new_name,
 )
@@ -144,6 +147,7 @@ class Agent:
             explain=not fields.get("detached"),
             membership=membership,
             proofs=bool(report and serial) and self.cache.catalog.has_proofs,
+            software=Software(VERSION, SYSTEM),
             borrows=True,
             lacks_recipes=bool(serial) and not self.cache.catalog.has_recipes,
             report=report,

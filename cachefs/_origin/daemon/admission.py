@@ -132,8 +132,8 @@ def _admit_get(
         # Its segment numbers mislead too. An agent that listens asks again, with our catalog.
         held, wanted = NOTHING, wanted if request.detached else NOTHING
     recipe = catalog.recipes.covering(wanted)
-    borrowed = wanted - request.plain if request.borrows else NOTHING
-    followed = _followed(catalog, user, recipe, borrowed)
+    trusting = wanted - request.plain if request.borrows else NOTHING
+    followed = _followed(catalog, user, recipe, trusting)
     waiter = Waiter.for_bytes(catalog.index, user, wanted, held, request.plain, followed)
     if trusted:
         waiter.rests = request.rests

@@ -30,7 +30,9 @@ from cachefs._planning.delivery.flight import LastMeasure
 from cachefs._planning.delivery.pace import Pace, Schedule, is_over
 from cachefs._planning.delivery.scheduler import Scheduler
 from cachefs._protocol.messages import (
+    FIRST_RELEASE,
     MAX_OPEN_REQUESTS,
+    SECOND_RELEASE,
     Accepted,
     Done,
     News,
@@ -111,7 +113,8 @@ class SessionTable:
         self._sessions[session.key] = session
         self._open_by_user[user] += 1
         self._meter.user(user, last_seen=time.time() - idle, held=request.held)
-        self._meter.user(user, ignores_recipes=not request.borrows)
+        released = SECOND_RELEASE if request.by_segment else FIRST_RELEASE
+        self._meter.user(user, software=request.software or released)
         if request.kind != "get":
             self._meter.user(user, rebuilds=request.rebuilds)
         if session.state is State.ANSWERED:

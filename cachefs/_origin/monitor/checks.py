@@ -22,6 +22,7 @@ from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.monitor import wording
 from cachefs._origin.monitor.bill import CapStatus
 from cachefs._origin.monitor.status import Status, UserStatus, cap_status, clone_notes
+from cachefs._protocol.messages import FIRST_RELEASE
 from cachefs.transport import Finding
 
 PLACE = "Run `cachefs place --now`"
@@ -178,6 +179,25 @@ def proofs(home: Home) -> Iterator[Finding]:
         if size > _STALE_FRACTION * catalog.totals()[1]:
             detail = f"{format_size(size)} cannot be taken from neighbours until it is hashed"
             yield Finding("neighbours", detail, PLACE + ".")
+
+
+def old_agents(home: Home) -> Iterator[Finding]:
+    """Say what waits for the agents that have not been upgraded, and what that costs."""
+    config, states = home.config, home.ledger.users()
+    if not (old := [user for user in config.users if user in states and states[user].is_old]):
+        return
+    costs = ["All that is sent to them, or to others together with them, goes uncompressed"]
+    if config.neighbours:
+        costs.append("No file borrows, so each new version crosses the link whole")
+        costs.append("Each of them takes its own copy of the night's new bytes over the link")
+    else:
+        costs.append("They are sent the whole of each file that borrows")
+        if config.policy.pin:
+            costs.append("Pinned files do not borrow, so their new versions cross whole")
+    if any(states[user].software == FIRST_RELEASE for user in old):
+        costs.append("Those of 0.1.0 keep no recent blocks, and do not fill a long link")
+    waits = f"Version 0.2.0 or older runs at {wording.some(old)}, and all works, but costs more"
+    yield Finding("agents", ". ".join([waits, *costs]))
 
 
 def ledger(home: Home) -> Iterator[Finding]:

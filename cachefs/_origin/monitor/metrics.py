@@ -92,6 +92,12 @@ class _Snapshot(Collector):
                 if (value := getattr(user, field)) is not None:
                     family.add_metric([user.name], value)
             yield family
+        meaning, labels = "What the agent was at its last request.", ["user", "version", "system"]
+        family = GaugeMetricFamily("cachefs_user_agent_info", meaning, labels=labels)
+        for user in status.users:
+            if user.version and user.system:
+                family.add_metric([user.name, user.version, user.system], 1)
+        yield family
         if status.neighbours:
             yield from _neighbours(status.neighbours)
 

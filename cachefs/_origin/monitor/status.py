@@ -44,6 +44,9 @@ class UserStatus:
     """Their size, as last reported. They are not in `cached_bytes`."""
     overhearing: bool = False
     """Whether its agent would be told of a broadcast now."""
+    version: str | None = None
+    system: str | None = None
+    """With `version`, what its agent was at its last request. None until it has made one."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,8 @@ def user_statuses(home: Home) -> list[UserStatus]:
                 pending_bytes=state.pending_bytes,
                 running=state.running and serving,
                 cloned_on=cloned_on(state.chains, time.time()),
+                version=state.software.version if state.software else None,
+                system=state.software.system if state.software else None,
                 recent_budget_bytes=room,
                 recent_bytes=min(state.recent_bytes, room),
                 overhearing=state.overhearing and state.running and serving,

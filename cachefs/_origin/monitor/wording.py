@@ -11,7 +11,7 @@ from cachefs._origin.monitor.bill import CapStatus
 from cachefs._origin.monitor.status import LimitsStatus, Status, UserStatus
 from cachefs._origin.traffic import Traffic
 
-LINK_ALIGN, _USER_ALIGN, SITE_ALIGN = "<>>", "<>>><<<>", "<>>>>>>"
+LINK_ALIGN, _USER_ALIGN, SITE_ALIGN = "<>>", "<>>><<<<>", "<>>>>>>"
 _USERS_NAMED = 5
 _BILL = {
     "day": "day",
@@ -113,7 +113,9 @@ def _traffic(traffic: Traffic) -> list[str]:
 def user_table(users: Sequence[UserStatus]) -> tuple[list[tuple[str, ...]], str]:
     """The rows and their alignment. The last column is left out if nobody keeps recent blocks."""
     heading: list[tuple[str, ...]]
-    heading = [("User", "budget", "cached", "full", "filled", "last seen", "pending", "recent")]
+    heading = [
+        ("User", "budget", "cached", "full", "filled", "last seen", "pending", "agent", "recent")
+    ]
     rows = heading + [
         (
             user.name,
@@ -125,6 +127,7 @@ def user_table(users: Sequence[UserStatus]) -> tuple[list[tuple[str, ...]], str]
             f"{plural(user.pending_requests, 'request')}, {format_size(user.pending_bytes)}"
             if user.pending_requests
             else "-",
+            f"{user.version} {user.system}" if user.version else "-",
             f"{format_size(user.recent_bytes)} of {format_size(user.recent_budget_bytes)}",
         )
         for user in users
