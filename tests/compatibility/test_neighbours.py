@@ -1,9 +1,13 @@
 """Neighbours beside each release, over http: a home that gains them, and one that has them."""
 
 import signal
+import socket
+import ssl
 
 import pytest
 
+from cachefs._origin.home import Home
+from cachefs._origin.monitor.sites import neighbour_status
 from support.deployment import CACHEFS, write_library
 from support.network import Network, needs_network
 from support.release import RELEASED, needs_release, python_of, releases
@@ -14,6 +18,15 @@ pytestmark = [needs_network, pytest.mark.timeout(600)]
 
 FILE = 3 << 20
 UPGRADED = ["user1", "user2", "user3"]
+
+
+def shows_its_name(site, user):
+    stranger = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    stranger.check_hostname, stranger.verify_mode = False, ssl.CERT_NONE
+    with site.network.origin.entered():
+        plain = socket.create_connection((site.hosts[user].address, 7434), 30)
+    with stranger.wrap_socket(plain) as tls:
+        return user.encode() in tls.getpeercert(binary_form=True)
 
 
 @needs_release
@@ -85,6 +98,10 @@ def test_a_released_agent_and_todays_give_to_each_other_under_either_daemon(tmp_
             """In files, for these users at once."""
             return site.cost(lambda: site.verify([site.get(u) for u in users])) / FILE
 
+        def is_one_site():
+            found = neighbour_status(Home(site.home), serving=True).sites
+            return [it.covered_bytes for it in found] == [2 * FILE]
+
         site.fill()
         for user in users:
             switch_on(user)
@@ -102,12 +119,18 @@ def test_a_released_agent_and_todays_give_to_each_other_under_either_daemon(tmp_
 
         site.serve()
         assert cost(old, new) < 0.02
+        assert shows_its_name(site, new)
         released_status = site.status()
 
         site.programs["origin"] = CACHEFS
         site.serve()
         site.at_origin("place", "--wait").wait()
+        site.until(lambda: not shows_its_name(site, new), "the alias")
+        site.switch_off([old])  # So that it knows the other only by its alias.
+        switch_on(old)
+        site.acquainted()
         assert cost(old, new) < 0.02
+        site.until(is_one_site, "the daemon to understand the old agent's report")
         assert site.segments() == filled
         site.until(lambda: not lost_keys(released_status, site.status()), "the site's status")
 
