@@ -3,6 +3,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from support import warm
 from support.container import needs_container
 from support.fleet import Fleet
 
@@ -16,6 +17,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--warm", action="store_true", help="spare commands their imports")
+
+
+def pytest_collection_finish(session):
+    if session.config.getoption("warm"):
+        warm.turn_on()
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+from support import warm
 from support.mounts import unmount
 from support.network import listens, nginx
 
@@ -39,7 +40,7 @@ class Command:
     def __init__(self, argv, log):
         self._log = log
         with log.open("w") as errors:
-            self.process = subprocess.Popen(
+            self.process = warm.start(
                 argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors, text=True
             )
 

@@ -10,6 +10,8 @@ import sys
 import time
 from pathlib import Path
 
+from support import warm
+
 CACHEFS = str(Path(sys.executable).with_name("cachefs"))
 PATIENCE = 120
 
@@ -58,7 +60,7 @@ class Process:
         self.command = command
         with self._out.open("wb") as out, self._err.open("wb") as err:
             options = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err, **options}
-            self.popen = subprocess.Popen(command, **options)
+            self.popen = warm.start(command, **options)
 
     @property
     def out(self):
