@@ -155,7 +155,7 @@ class CachefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
 
     def ukey(self, path: Any) -> str:
-        """For a file this is its digest, which changes whenever its content does."""
+        """A file's key is its digest, which changes whenever its content does."""
         entry = self._target(path)
         if entry.kind != FILE:
             return str(super().ukey(path))

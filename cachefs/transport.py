@@ -107,7 +107,7 @@ class Blob:
     """Read-only, and good for as long as it is kept."""
     users: frozenset[str]
     direct: bool
-    """For one user, who must get it without the shared medium."""
+    """Whether it is for one user, who must get it without the shared medium."""
     placement: bool
     brief: bool = False
     """Its users are listening and hold no other blob, so it may use space that is kept spare."""

@@ -27,9 +27,9 @@ class Array:
         self._scheme: Scheme | None = None if scheme == PINNED else load_plugin("scheme", scheme)
         table = self._scheme.table(shape.params) if self._scheme else np.array([[STAR]])
         self.message_of: Indices = np.ascontiguousarray(table.T, dtype=np.intp)
-        """By seat and row, the message that brings the row to the seat, or `STAR`."""
+        """The message that brings each row to each seat, or `STAR`. The seat is the first index."""
         self.stars: Mask = self.message_of == STAR
-        """By seat and row, whether the seat caches the row."""
+        """Whether each seat caches each row."""
 
     @cached_property
     def parts(self) -> tuple[Indices, Indices]:
@@ -85,7 +85,7 @@ class Rows:
         self.mask = mask
         self.numbers: Indices = np.flatnonzero(mask)
         self.columns: Indices = np.cumsum(mask) - mask
-        """For each row, how many of these rows come before it."""
+        """How many of these rows come before each of the tier's rows."""
 
     def rank(self, address: int) -> int:
         """How many bytes below `address` lie in these rows: its offset in the packed stream."""
@@ -115,13 +115,13 @@ def missing_rows(tier: Tier, *seats: int) -> Rows:
 
 
 def share_sizes(tier: Tier, ranges: Ranges) -> NDArray[np.int64]:
-    """By seat, how many bytes of `ranges` it caches: the sum over the rows that it has stars in."""
+    """How many bytes of `ranges` each seat caches: the sum over the rows that it has stars in."""
     sizes: NDArray[np.int64] = array_of(tier).stars @ _row_sizes(tier, ranges)
     return sizes
 
 
 def _row_sizes(tier: Tier, ranges: Ranges) -> NDArray[np.int64]:
-    """By row, how many bytes of `ranges` lie in it, in time linear in rows plus runs.
+    """Count the bytes of `ranges` that lie in each row, in time linear in rows plus runs.
 
     A run has what lies below its end, less what lies below its start. So each edge counts with a
     sign, and below an edge a row has:

@@ -35,7 +35,7 @@ class Lane:
         self.depth = 0
         """How many stripes the grid has."""
         self._spans: dict[int, list[tuple[int, int]]] = {}
-        """By the depth of a stripe of fragments, the offsets that they cover."""
+        """The offsets that fragments cover in each of their stripes, by its depth."""
 
         fragments = self._stack_whole_stripes(ranges)
         self.full = self.depth

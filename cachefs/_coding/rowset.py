@@ -123,7 +123,7 @@ class RowSet(Struct, frozen=True, array_like=True, dict=True):
         return address % self.cell if self._number >> (address // self.cell % self.rows) & 1 else 0
 
     def _cells(self, start: int, end: int) -> "Mask":
-        """For each cell that a run touches, whether it is in these rows."""
+        """Whether each cell that a run touches is in these rows."""
         import numpy as np
 
         first, count = start // self.cell % self.rows, -(-end // self.cell) - start // self.cell

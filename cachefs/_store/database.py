@@ -59,7 +59,7 @@ def _close(connection: sqlite3.Connection) -> None:
 
 
 def _columns(connection: sqlite3.Connection) -> dict[str, list[Any]]:
-    """By table: each column's name, type and part in the primary key."""
+    """The name, the type and the part in the primary key of each table's columns."""
     tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
     sql = "SELECT name, type, pk FROM pragma_table_info(?)"
     return {name: connection.execute(sql, (name,)).fetchall() for (name,) in tables}
@@ -78,7 +78,7 @@ class Database:
 
     SCHEMA: ClassVar[tuple[str, ...]]
     ADDED: ClassVar[dict[str, str]] = {}
-    """By name, the statements for what the first release's files lack. They run on opening.
+    """The statements that add what the first release's files lack, by name. They run on opening.
 
     That release still writes such a file, and knows nothing of these tables.
     """

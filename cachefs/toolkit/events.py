@@ -1,4 +1,4 @@
-"""For a transport's carrier, in the event loop: file events, and a listening socket with limits.
+"""What a carrier needs in the event loop: file events, and a listening socket with limits.
 
 Importing this loads asyncio and watchdog, which a link should not make every command wait for.
 """

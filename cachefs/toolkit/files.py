@@ -1,4 +1,4 @@
-"""For plugins: durable writes, locks, and the floor of free space that cachefs keeps."""
+"""What plugins need for files: durable writes, locks, and the floor of free space."""
 
 from cachefs._base.disk import (
     TEMPORARY,

@@ -1,4 +1,4 @@
-"""For transports: what differs between systems and between builds of Python, behind plain names."""
+"""Plain names that give transports what differs between systems and between builds of Python."""
 
 from cachefs._base.forking import no_fork
 from cachefs._base.tls import shake_hands

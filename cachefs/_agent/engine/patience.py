@@ -112,7 +112,7 @@ class Rates(NamedTuple):
 
 
 class Standing:
-    """For how long a neighbour has held this process up, and how much time it has saved it."""
+    """The time that a neighbour has cost this process, and the time that it has saved it."""
 
     def __init__(self) -> None:
         self.spared = 0.0

@@ -184,7 +184,7 @@ class Want(ABC):
         """Attempts gain nothing, so ask for bytes plain from now on."""
 
     def explain_lack(self) -> list[str]:
-        """For each thing that neighbours could not give, a clause that says why."""
+        """Return a clause for each thing that neighbours could not give, which says why."""
         return []
 
     def close(self) -> None:  # noqa: B027 - optional

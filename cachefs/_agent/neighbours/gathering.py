@@ -80,11 +80,11 @@ class Gathering:
         """Where each gives at a limited rate, it takes all of them to be quick."""
         self._dropped: set[_Giver] = set()
         self._lacked: dict[_Giver, Ranges] = {}
-        """By giver, the blocks of which it did not have something that it had offered."""
+        """The blocks in which each giver lacked something that it had offered."""
         self._convictions = 0
         self._step = _FIRST_STEP
         self.rests: dict[RowSet, Ranges] = {}
-        """For the blocks that neighbours have only in part, the rows that nobody has."""
+        """The rows that nobody has of the blocks that neighbours have only in part."""
         self.absent: dict[RowSet, Ranges] = {}
         """All that nobody has."""
         self.disputes: list[Dispute[_Giver]] = []

@@ -89,7 +89,7 @@ def _runs(rows: RowSet, start: int, end: int) -> list[Portion]:
 def _share_out(
     own: tuple[RowSet, ...], others: tuple[RowSet, ...], enough: int
 ) -> tuple[list[tuple[int, RowSet]], RowSet | None]:
-    """By their numbers in `own` and `others`, what each gives; and what is lacking, if anything.
+    """Return what each gives, by its number in `own` and `others`, and any rows that are lacking.
 
     Rows of different grids do not line up, so the grid is used that leaves the least.
     """

@@ -23,7 +23,7 @@ class Freshness:
         self._in_doubt = False
         """Whether the last request went without an answer."""
         self._checked = OrderedDict[bytes, float]()
-        """By path, when the daemon answered; the oldest first."""
+        """When the daemon answered for each path. The oldest comes first."""
 
     @property
     def round_trip(self) -> float:
@@ -33,7 +33,7 @@ class Freshness:
 
     @property
     def trust(self) -> float:
-        """For how many seconds an answer is good."""
+        """The seconds for which an answer of the daemon is trusted."""
         trip = self.round_trip
         return min(_TRIPS_TRUSTED * trip, _LONGEST_TRUST) if trip >= _LONG_TRIP else 0.0
 

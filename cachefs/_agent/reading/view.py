@@ -62,7 +62,7 @@ class View:
         self._quota = Quota(session, _MOST_LOOKUPS)
         self._lock = threading.Lock()
         self._unsent: dict[bytes, Future[None]] = {}
-        """By path, the lookup that is waiting for room in the quota."""
+        """Each path's lookup that is waiting for room in the quota."""
         self._used = threading.Event()
         self._choices = Choices(self._cache)
         self._last_older: Entry | None = None

@@ -34,7 +34,7 @@ class CatchingUp:
         self._files: dict[Path, IO[bytes]] = {}
         """The nameless files by folder, which changes if the cache's disk fills meanwhile."""
         self._kept: list[tuple[int, int, int]] = []
-        """For each instalment, a descriptor, a size and an offset."""
+        """The descriptor, the size and the offset of each instalment."""
 
     def next_request(self) -> Request | None:
         if not (latest := self._latest).more:

@@ -30,7 +30,7 @@ class Trace:
     """A library, and requests for its whole files."""
 
     sizes: dict[bytes, int]
-    """By path, in order. No file is empty."""
+    """Each file's size, in the order of the paths. No file is empty."""
     asks: list[tuple[float, str, bytes]]
     """Seconds, user and path, in order of time."""
     skipped: dict[str, int]

@@ -13,7 +13,7 @@ _USUAL_SIZE = 8 * MIB
 _DEEPEST_TOP = 8
 """The most parts of a URL that may stand before a path in the library."""
 _HEADERS = 8 * KIB
-"""By how much the headers of two responses may differ, with a TLS handshake in one of them."""
+"""The bytes by which the headers of two responses may differ, if one has a TLS handshake."""
 
 _Files = tuple[list[Row], dict[str, int]]
 """Rows with their files' paths and no queries, and the size at each path."""
@@ -61,7 +61,7 @@ def named_files(rows: list[Row], file_size: int | None, report: Report) -> _File
 
 
 def _sizes(rows: list[Row]) -> dict[tuple[str, str], int]:
-    """By path and query: the largest answer, since a client that hangs up is logged with less.
+    """The largest answer to each path and query, since a client that hangs up is logged with less.
 
     If the largest was a range, the file was never sent whole: it is the most that one user got.
     """

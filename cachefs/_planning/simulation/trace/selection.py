@@ -15,7 +15,7 @@ _SAME_DOWNLOAD = 30 * 60
 _DAYS = 40_000, 60_000
 """A spreadsheet's numbers for the days from 2009 to 2064."""
 _FINER_UNITS = (1e17, 1e9, "nano"), (1e14, 1e6, "micro"), (1e11, 1e3, "milli")
-"""For each unit: the least Unix time that must be in it, how many make a second, and its name."""
+"""Each unit has the least Unix time that must be in it, how many make a second, and its name."""
 
 
 def downloads(found: Iterable[Row], report: Report) -> list[Row]:

@@ -22,5 +22,5 @@ In the agent:
     link         the agent's thread; chooses a `control`, either `streaming` or `polling`
     channel      a stream's socket, on a thread of its own
     liveness     when to ping a silent stream, and when to give it up
-    download     one blob by HTTP, on a thread of its own; `client` makes the calls
+    download     blobs by HTTP, on a few threads; `client` makes the calls
 """

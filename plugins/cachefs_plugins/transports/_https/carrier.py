@@ -53,7 +53,7 @@ class HttpsCarrier(Carrier):
 
     @abstractmethod
     def questions(self) -> dict[str, Question]:
-        """By topic, what a link may ask about a shared blob."""
+        """Return what a link may ask about a shared blob, under the name of each topic."""
 
     @abstractmethod
     def routes(self) -> list[web.RouteDef]:

@@ -101,7 +101,7 @@ class HttpsLink(Link):
         return self._control
 
     def upcoming(self, control: Control, request_id: str, sent: Sent) -> dict[str, Ticket]:
-        """By name, that shared blob's ticket and those of the next few that are announced."""
+        """The tickets of that shared blob and of the next few that are announced, by name."""
         announced = control.announced(request_id)
         later = announced[announced.index(sent) + 1 :] if sent in announced else []
         tickets: dict[str, Ticket] = {}

@@ -123,7 +123,7 @@ class Roster:
         return {secret for secret in secrets if _name(_AGENT, secret) in names}
 
     def enrolments(self) -> dict[str, str]:
-        """By user, the name of its agent's file."""
+        """Return the name of the file that records each user's agent."""
         return {entry.user: path.name for path, entry in self._entries(_AGENT)}
 
     def revoke(self, user: str) -> None:

@@ -76,7 +76,7 @@ class _Stream:
         self._reader, self._writer = reader, writer
         self._secret, self._reported_round_trip = "", 0.0
         self._next: dict[Mailbox, int] = {}
-        """For each request that is listened to, the number of the next notice to push."""
+        """The number of the next notice to push, for each request that is listened to."""
         self._changed = asyncio.Event()
         self._has_reader = False
         """Whether it carries a reader's pace. Such an agent must notice a dead path quickly."""

@@ -49,7 +49,7 @@ class Incoming:
         self.lacking -= len(run)
 
     def gaps(self) -> list[tuple[int, int]]:
-        """For each sheaf that cannot be rebuilt yet: its number, and a bit for each shard held."""
+        """The number of each sheaf that cannot be rebuilt yet, with a bit for each shard held."""
         return [(sheaf, held) for sheaf, held in enumerate(self._held) if held.bit_count() < DATA]
 
     def rebuild(self) -> bytearray:

@@ -48,7 +48,7 @@ class Report(Struct, frozen=True, array_like=True):
     heard: Count
     """The highest serial that has reached it. Later packets may still be on their way."""
     sheaves: list[tuple[Count, Annotated[int, Meta(ge=0)]]]
-    """For each sheaf that it cannot rebuild: its number, and a bit for each shard held."""
+    """The number of each sheaf that it cannot rebuild, with a bit for each shard held."""
     missed: Count = 0
     """Data shards that the first pass did not bring, whether or not parity has made up for them."""
 

@@ -16,7 +16,7 @@ _MEMORY = 2000
 
 
 class LossRates:
-    """By user, the fraction of packets lost lately."""
+    """Keeps track of the fraction of packets that each user has lost lately."""
 
     def __init__(self) -> None:
         self._counts: dict[str, tuple[float, float]] = {}

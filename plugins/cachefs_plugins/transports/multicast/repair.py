@@ -113,7 +113,7 @@ class Repairs:
                     blob.failure = error
 
     def due(self, request_id: str, now: float, *, mended_too: bool) -> dict[str, bytes]:
-        """By blob, the reports for a request to send. Only its first is reported for mere silence.
+        """The report to send on each blob of a request. Only its first is reported for silence.
 
         With `mended_too`, losses that parity has made up for are told as well, once: they are what
         the daemon sets its rate and its parity by.

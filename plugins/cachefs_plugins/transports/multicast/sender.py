@@ -64,9 +64,9 @@ class _Outgoing:
     """The fastest that any of it was meant to go."""
     repaired: int = 0
     repairs: dict[int, dict[int, int]] = field(default_factory=dict)
-    """By sheaf and position, the serial under which a shard was last sent as repair."""
+    """The serial under which each shard was last sent as repair, by its sheaf and position."""
     losses: dict[str, int] = field(default_factory=dict)
-    """By user, the shards that its first pass did not bring."""
+    """How many shards the first pass did not bring to each user."""
     judged: bool = False
 
 

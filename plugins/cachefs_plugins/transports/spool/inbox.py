@@ -74,9 +74,9 @@ class Inbox:
     def __init__(self, site: Site) -> None:
         self._site, self._spool = site, Spool(site.spool)
         self._confirmed: dict[str, tuple[int, float]] = {}
-        """By request, the count and the time of the last confirmation that was passed on."""
+        """The count and the time of the last confirmation that was passed on for each request."""
         self._revised: dict[str, bytes] = {}
-        """By request, the last pace that was passed on."""
+        """The last pace that was passed on for each request."""
         self._now = 0.0
         self._immovable: set[str] = set()
         """Names that could not be set aside, and are passed over so that each is reported once."""
