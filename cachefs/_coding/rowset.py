@@ -95,11 +95,11 @@ class RowSet(Struct, frozen=True, array_like=True, dict=True):
 
     def put(self, start: int, packed: Bytes, out: memoryview) -> None:
         """Invert `pick` into `out`, the bytes from `start` on. Its other rows are left alone."""
-        import numpy as np
-
         if self == ALL_ROWS:
             out[:] = packed
             return
+        import numpy as np
+
         packed, end = memoryview(packed), start + len(out)
         # The whole cells lie from `low` to `high`. One at each edge may be cut short.
         low = min(end, start + -start % self.cell)

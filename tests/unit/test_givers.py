@@ -1,5 +1,6 @@
 """Which neighbours are called: twelve users hold a row for each four of them, and user 0 asks."""
 
+from collections import Counter
 from itertools import combinations
 from types import SimpleNamespace
 
@@ -11,7 +12,7 @@ from cachefs._agent.neighbours.plan import plan
 from cachefs._agent.neighbours.state import State
 from cachefs._base.ranges import EVERYTHING, Ranges
 from cachefs._base.units import GIB, MIB
-from cachefs._coding.rowset import Portion, RowSet
+from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 from cachefs._protocol.neighbours import Membership
 from cachefs._store.proofs import Block
 
@@ -57,3 +58,12 @@ def test_all_are_called_where_each_gives_at_a_limited_rate(tmp_path, rate, calle
     taker = Gathering(site, SimpleNamespace(catalog=SimpleNamespace(epoch=b"")), "ana")
     step = taker._begin_step([Block(0, MIB, b"")], offers(range(12)))
     assert len(step.plan.takes) == called
+
+
+@pytest.mark.parametrize("copies", [2, 3, 5])
+def test_whole_copies_share_a_read_evenly_though_it_is_planned_a_step_at_a_time(copies):
+    whole, given = {n: [Portion(ALL_ROWS, EVERYTHING)] for n in range(copies)}, Counter()
+    for start in range(0, 120 * MIB, 8 * MIB):
+        for giver, portions in plan(whole, Ranges.span(start, start + 8 * MIB), ()).takes.items():
+            given[giver] += sum(it.ranges.size for it in portions)
+    assert given == dict.fromkeys(whole, 120 * MIB / copies)

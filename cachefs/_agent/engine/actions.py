@@ -1,9 +1,10 @@
 """What the engine asks its driver to do. The outcome of each action is the engine's next event."""
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
+
+from msgspec import Struct
 
 from cachefs._protocol.messages import Request, Sent
 
@@ -11,8 +12,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Submit:
+class Submit(Struct, frozen=True):
     """Hand a request to the link. With `listen`, a poll comes next. The event is a `Heard`."""
 
     request: Request
@@ -20,8 +20,7 @@ class Submit:
     deadline: float
 
 
-@dataclass(frozen=True)
-class Poll:
+class Poll(Struct, frozen=True):
     """Confirm a request's first `count` notices, and wait for more. The event is a `Heard`."""
 
     request_id: str
@@ -30,8 +29,7 @@ class Poll:
     deadline: float
 
 
-@dataclass(frozen=True)
-class Fetch:
+class Fetch(Struct, frozen=True):
     """Wait for a blob. The event is a `Heard`."""
 
     request_id: str
@@ -40,15 +38,13 @@ class Fetch:
     deadline: float
 
 
-@dataclass(frozen=True)
-class Finish:
+class Finish(Struct, frozen=True):
     """Close a request. It cannot fail, since the daemon expires what it is not told about."""
 
     request_id: str
 
 
-@dataclass(frozen=True)
-class Ping:
+class Ping(Struct, frozen=True):
     """Find out whether the daemon runs. The event is true if it does.
 
     If it was missed at most `recall` seconds ago, that will do for an answer.
@@ -57,15 +53,13 @@ class Ping:
     recall: float = 0.0
 
 
-@dataclass(frozen=True)
-class Pause:
+class Pause(Struct, frozen=True):
     """Do nothing for a while."""
 
     seconds: float
 
 
-@dataclass(frozen=True)
-class Work:
+class Work(Struct, frozen=True):
     """Call a want or the agent, who may use the disk. The event is what the call returns.
 
     A `remote` call may also wait for neighbours, so the driver runs only a few of them at once.

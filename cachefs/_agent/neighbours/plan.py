@@ -1,13 +1,10 @@
 """Choosing who gives which rows of which addresses. No I/O."""
 
 import random
-from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Generic, NamedTuple, TypeVar
-
-import numpy as np
 
 from cachefs._agent.neighbours.wire import MAX_READ_RUN, MAX_READ_SPAN
 from cachefs._base.ranges import Ranges
@@ -45,8 +42,10 @@ def plan(
 ) -> Plan[Giver]:
     """Take all that `local` givers have, and spread the remainder evenly over the others.
 
-    More than `enough` of those give at one address only if each has a row that the others lack.
-    Each run costs both ends a look-up, so those of a few rows are as long as a server allows.
+    Those that have an address whole take turns along the addresses, so that many readers of one
+    file share its copies evenly. More than `enough` of the others give at one address only if each
+    has a row that the others lack. Each run costs both ends a look-up, so those of a few rows are
+    as long as a server allows.
     """
     offered = [(giver, it.rows, it.ranges & ranges) for giver in offers for it in offers[giver]]
     offered = [offer for offer in offered if offer[2]]
@@ -56,7 +55,7 @@ def plan(
     edges.update(edge for start, end in whole for edge in range(start, end, MAX_READ_RUN))
     takes: dict[Giver, list[Portion]] = {}
     lacking: dict[RowSet, list[tuple[int, int]]] = {}
-    helped, load = [], Counter[Giver]()
+    helped = []
     share_out = cache(_share_out)  # One offer may have more sets than are kept between plans.
     for start, end in pairwise(sorted(edges)):
         if start not in ranges:
@@ -65,7 +64,7 @@ def plan(
         own = [(giver, rows) for giver, rows in here if giver in local]
         others = [(giver, rows) for giver, rows in here if giver not in local]
         if wholes := [giver for giver, rows in others if rows == ALL_ROWS]:
-            others = [(min(wholes, key=load.__getitem__), ALL_ROWS)]
+            others = [(wholes[start // MAX_READ_RUN % len(wholes)], ALL_ROWS)]
         if len(others) > enough:
             first = start // _TURN % len(others)
             others = others[first:] + others[:first]
@@ -73,7 +72,6 @@ def plan(
         for number, rows in shares:
             giver = (own + others)[number][0]
             takes.setdefault(giver, []).extend(_runs(rows, start, end))
-            load[giver] += end - start
             helped += [(start, end)] if number >= len(own) else []
         if rest:
             lacking.setdefault(rest, []).append((start, end))
@@ -94,8 +92,9 @@ def _share_out(
     Rows of different grids do not line up, so the grid is used that leaves the least.
     """
     sets = own + others
-    if ALL_ROWS in own or not sets:
-        return ([(own.index(ALL_ROWS), ALL_ROWS)], None) if sets else ([], ALL_ROWS)
+    if ALL_ROWS in own or set(sets) <= {ALL_ROWS}:
+        return ([(sets.index(ALL_ROWS), ALL_ROWS)], None) if sets else ([], ALL_ROWS)
+    import numpy as np  # A read of whole copies is spared loading it.
 
     def covered(grid: tuple[int, int]) -> tuple[float, bool]:
         masks = [rows.mask for rows in sets if rows.grid == grid]

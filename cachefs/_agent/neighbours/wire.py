@@ -271,7 +271,7 @@ class Connection:
 
     def receive_bytes(self, size: int, progress: Progress | None = None) -> Talk[memoryview]:
         """Receive exactly `size` bytes, and count them in `progress` as they come."""
-        rest = data = uncleared(size) if size > _TLS_RECORD else memoryview(bytearray(size))
+        rest = data = uncleared(size)
         while rest:
             try:
                 count = self._socket.recv_into(rest)
