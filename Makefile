@@ -18,7 +18,7 @@ demo: compiled
 	$(BIN)/cachefs demo
 
 test: compiled released
-	$(BIN)/pytest -n 4 --dist loadgroup
+	$(BIN)/pytest -n 4 --dist loadgroup --warm
 
 quick: compiled
 	$(BIN)/pytest -n 2 --quick -q -rfE
