@@ -14,8 +14,8 @@ from urllib.parse import quote
 
 from benchmarks.harness import Figure, process_field, seconds, timed
 from cachefs._store.cache import Cache
-from cachefs._store.catalog import Page
 from cachefs._store.entries import FILE, FOLDER, Entry
+from cachefs._store.pages import Page
 from support.fleet import Fleet
 from support.web import Web
 

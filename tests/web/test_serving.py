@@ -4,6 +4,7 @@ import email
 import io
 import os
 import re
+import signal
 import socket
 import zipfile
 from contextlib import closing
@@ -206,6 +207,28 @@ def test_a_folder_as_a_zip_file(site):
     assert {it.filename: archive.read(it) for it in archive.infolist() if not it.is_dir()} == {
         name: (site.library / name).read_bytes() for name in names
     }
+
+
+def test_a_zip_file_asks_for_small_files_together(fleet):
+    fleet.set_up({f"{number}": 50 for number in range(100)}, 1, "0")
+    daemon, web = fleet.serve(), Web(fleet)
+    archive = zipfile.ZipFile(io.BytesIO(web.get("/?format=zip").body))
+    assert archive.read("Library/99") == (fleet.library / "99").read_bytes()
+    daemon.stop()
+    print(fleet.status())
+    assert fleet.status()["overall"]["requests"] < 10
+
+
+def test_a_visitor_is_not_kept_waiting_by_a_link_that_has_just_been_cut(fleet):
+    fleet.set_up({"film": MIB}, 1, "0")
+    daemon, web = fleet.serve(), Web(fleet, "--timeout", "1h")
+    assert web.get("/film", "HEAD").status == 200
+    daemon.popen.send_signal(signal.SIGSTOP)
+    try:
+        assert b"needs the link" in web.get("/film", **PERSON).body
+    finally:
+        daemon.popen.send_signal(signal.SIGCONT)
+    assert web.get("/film").body == (fleet.library / "film").read_bytes()
 
 
 def test_sites_give_a_folder_its_own_page_and_leave_the_way_to_ours(site):

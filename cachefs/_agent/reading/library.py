@@ -3,7 +3,7 @@
 import atexit
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -50,6 +50,12 @@ class Library:
         """
         self._small_files.prepare(path)
         return self.view.latest(path)
+
+    def latest_of_small(self, paths: list[bytes]) -> Iterator[Version | None]:
+        """Yield `latest` for some small files that will all be read. One request brings them."""
+        brought = self._small_files.bring(paths) if self.view.away_since is None else {}
+        for path in paths:
+            yield brought.get(path) or self.latest(path)
 
     def keep_fresh(self, on_failure: Callable[[Exception], object]) -> None:
         """Run `View.keep_fresh` on a thread of its own, which calls `on_failure` if it ends."""

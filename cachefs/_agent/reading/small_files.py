@@ -87,10 +87,25 @@ class SmallFiles:
         with self._changed:
             previous = self._allowance.begin_open(entry, time.monotonic())
             if path not in self._coming and not self._is_ready(entry, epoch):
-                self._start(path, self._guesses(previous, path, epoch) if previous else [])
+                guesses = self._guesses(previous, path, epoch) if previous else []
+                self._start([path, *(guess.path for guess in guesses)])
             if batch := self._coming.get(path):
                 self._await(batch, path, epoch)
             self._allowance.end_open(time.monotonic())
+
+    def bring(self, paths: list[bytes]) -> dict[bytes, Version]:
+        """Try to have some small files in memory. Return the newest versions that it learns of."""
+        epoch, _ = self._view.revision()
+        with self._changed:
+            if not (paths := [path for path in dict.fromkeys(paths) if path not in self._coming]):
+                return {}
+            batch = self._start(paths)
+            for path in paths:
+                self._await(batch, path, epoch)
+        entries = filter(None, map(self._view.entry, batch.checked))
+        return {
+            e.path: Version(e, e.detail, epoch) for e in entries if is_small(e) and not e.unhashed
+        }
 
     def _is_ready(self, entry: Entry, epoch: bytes) -> bool:
         return self._view.freshness.is_fresh(entry.path) and not self._lacking(entry, epoch)
@@ -121,8 +136,8 @@ class SmallFiles:
                 return
             self._changed.wait(left)
 
-    def _start(self, path: bytes, guesses: list[Entry]) -> None:
-        batch = _Batch([path, *(entry.path for entry in guesses)], self._fetcher)
+    def _start(self, paths: list[bytes]) -> _Batch:
+        batch = _Batch(paths, self._fetcher)
 
         def begin(agent: Agent) -> Delivery:
             return Delivery(agent, batch, on_accepted=lambda: self._accepted(batch, agent))
@@ -141,7 +156,8 @@ class SmallFiles:
                 self._changed.notify_all()
 
         self._coming.update(dict.fromkeys(batch.paths, batch))
-        self._fetcher.quota.book(Booking(path, begin, on_end, on_progress))
+        self._fetcher.quota.book(Booking(paths[0], begin, on_end, on_progress))
+        return batch
 
     def _accepted(self, batch: _Batch, agent: Agent) -> None:
         self._view.freshness.answered(agent.link.round_trip)

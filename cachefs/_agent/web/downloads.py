@@ -5,13 +5,19 @@ from contextlib import closing
 from urllib.parse import quote
 
 from cachefs._agent.reading.fetcher import Version
+from cachefs._agent.reading.guessing import is_small
 from cachefs._agent.reading.library import Library
 from cachefs._agent.reading.reader import Reader
 from cachefs._agent.web.folders import Folders, Row
 from cachefs._agent.web.ordering import walk
+from cachefs._agent.web.responses import PIECE
 from cachefs._agent.web.zips import Member, zipped
 from cachefs._base.text import show
+from cachefs._base.units import MIB
 from cachefs._store.entries import BLOCK, Entry, join, name_of
+
+_RUN_BYTES = 2 * MIB
+"""So many bytes of small files come with one request, which spares each its round trips."""
 
 
 def attachment(name: bytes) -> dict[str, str]:
@@ -24,26 +30,49 @@ def zip_of(
 ) -> Iterator[bytes]:
     """Yield the zip file, in which all lies in a folder called `top`. It waits for the daemon."""
 
-    def rows(folder: bytes) -> Iterator[Row]:
+    def runs(folder: bytes) -> Iterator[list[Row]]:
         for items in walk(library.view, join(path, folder) if folder else path):
-            some = [Row(join(folder, name_of(it.entry.path)), it) for it in items]
-            yield from (r for r in folders.marked(some) if r.works_now) if only_now else some
+            rows = [
+                Row(join(folder, name_of(it.entry.path)), it) for it in items if not it.obstacle
+            ]
+            yield from _runs([r for r in folders.marked(rows) if r.works_now] if only_now else rows)
 
     def members() -> Iterator[Member]:
-        open_folders = [rows(b"")]  # A stack, since a tree may be deeper than Python's.
+        open_folders = [runs(b"")]  # A stack, since a tree may be deeper than Python's.
         while open_folders:
-            if (row := next(open_folders[-1], None)) is None:
+            if (run := next(open_folders[-1], None)) is None:
                 open_folders.pop()
-            elif row.item.obstacle or not (target := row.item.target):
-                continue
-            elif row.is_folder:
-                yield _member(join(top, row.name) + b"/", target)
-                open_folders.append(rows(row.name))
-            elif version := library.latest(target.path):
-                member = _member(join(top, row.name), version.entry)
-                yield member._replace(content=_content(library, version))
+            elif run[0].is_folder:
+                yield _member(join(top, run[0].name) + b"/", run[0].entry)
+                open_folders.append(runs(run[0].name))
+            else:
+                paths = [row.entry.path for row in run]
+                versions = library.latest_of_small(paths) if run[1:] else map(library.latest, paths)
+                for row, version in zip(run, versions, strict=True):
+                    if version:
+                        member = _member(join(top, row.name), version.entry)
+                        yield member._replace(content=_content(library, version))
 
-    return zipped(members())
+    gathered = bytearray()  # Each piece costs a call on another thread, and a small file has three.
+    for piece in zipped(members()):
+        gathered += piece
+        if len(gathered) >= PIECE:
+            yield bytes(gathered)
+            gathered.clear()
+    yield bytes(gathered)
+
+
+def _runs(rows: list[Row]) -> Iterator[list[Row]]:
+    """Yield small files that follow each other together, and any other row alone."""
+    run, size = list[Row](), 0
+    for row in rows:
+        if run and not (is_small(run[0].entry) and is_small(row.entry) and size < _RUN_BYTES):
+            yield run
+            run, size = [], 0
+        run.append(row)
+        size += row.entry.size
+    if run:
+        yield run
 
 
 def _member(path: bytes, entry: Entry) -> Member:

@@ -14,6 +14,7 @@ from cachefs._agent.web.texts import ENCODINGS, Text
 from cachefs._base.units import format_size
 
 _CANNOT_PLAY = "This browser cannot play this format. Download the file, or open it in a player."
+_OLDER = "This is an older version. The newest needs the link, which is down."
 
 
 class Subtitles(NamedTuple):
@@ -57,16 +58,15 @@ class FilePage:
         stage = (
             page.waiting(is_folder=False, sites=self.sites) if self.is_waiting else self._stage()
         )
-        return f"{head}{self._facts()}\n{stage}\n{self._neighbours()}{tail}"
+        older = f'<p class="notice">{_OLDER}</p>' if self.file.is_older else ""
+        return f"{head}{self._facts()}\n{older}{stage}\n{self._neighbours()}{tail}"
 
     @property
     def _address(self) -> str:
         return reference(self.file.name, is_folder=False)
 
     def _facts(self) -> str:
-        target = self.file.item.target
-        mark = page.mark(self.file.where, is_older=self.file.is_older)
-        assert target
+        target, mark = self.file.entry, page.mark(self.file.where, is_older=self.file.is_older)
         facts = f"<span>{format_size(target.size)}</span><time>{page.date(target.mtime_ns)}</time>"
         buttons = link(self._address + "?download", "Download", "button main", download="")
         if self.showing in (Showing.PAGE, Showing.PDF, Showing.PICTURE):

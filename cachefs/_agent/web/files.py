@@ -7,6 +7,7 @@ another thread, so pieces grow while the client takes them at once.
 
 import asyncio
 import os
+import threading
 import time
 from concurrent.futures import Executor
 from http import HTTPStatus
@@ -25,7 +26,7 @@ from cachefs._agent.web.conditions import (
     failed_precondition,
     requested_ranges,
 )
-from cachefs._agent.web.responses import PIECE, buffer_little, new_response
+from cachefs._agent.web.responses import PIECE, buffer_little, in_thread, new_response
 from cachefs._base.errors import CachefsError
 from cachefs._base.progress import log
 from cachefs._base.text import show
@@ -77,7 +78,7 @@ class Files:
     ) -> web.StreamResponse | None:
         may_not_read = request.method == "HEAD" or "if-none-match" in fields
         latest = self._library.view.latest if may_not_read else self._library.latest
-        version = await asyncio.wrap_future(self._threads.submit(latest, path))
+        version = await in_thread(self._threads, latest, path)
         if version is None:
             return None
         size, validators = version.entry.size, Validators.of(version.entry, time.time())
@@ -139,11 +140,18 @@ class Files:
                 reader.close()
 
     async def _read(self, reader: Reader, offset: int, size: int, until: int | None) -> bytes:
-        read = self._threads.submit(reader.read, offset, size, until=until)
+        def read() -> bytes:
+            try:
+                return reader.read(offset, size, until=until)
+            finally:
+                if is_left.is_set():  # The client has gone, but this read may have asked ahead.
+                    reader.close()
+
+        is_left = threading.Event()
         try:
-            return await asyncio.wrap_future(read)
-        except asyncio.CancelledError:  # The client has gone, but this read may still ask ahead.
-            read.add_done_callback(lambda _: reader.close())
+            return await in_thread(self._threads, read)
+        except asyncio.CancelledError:
+            is_left.set()
             raise
 
     def _take(self, client: _Client) -> _Kept | None:

@@ -205,8 +205,7 @@ def _row(row: Row, address: str, beside: str = "", *, is_faint: bool = False) ->
     if obstacle := row.item.obstacle:
         note = f'<span class="facts" title="It {text(row.item.reason)}.">{obstacle.value}</span>'
         return f'<li><div class="row">{label}{note}</div></li>\n'
-    target = row.item.target
-    assert target
+    target = row.entry
     size = "" if row.is_folder else format_size(target.size)
     mark = page.mark(row.where, is_older=row.is_older)
     facts = f"{mark}<span>{size}</span><time>{page.date(target.mtime_ns)}</time>"

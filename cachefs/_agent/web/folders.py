@@ -41,8 +41,13 @@ class Row(NamedTuple):
     """Whether it is a file's last whole version, since the newest needs the link."""
 
     @property
+    def entry(self) -> Entry:
+        """What it leads to, or itself if it leads nowhere."""
+        return self.item.target or self.item.entry
+
+    @property
     def is_folder(self) -> bool:
-        return self.item.target is not None and self.item.target.kind == FOLDER
+        return self.entry.kind == FOLDER
 
     @property
     def works_now(self) -> bool:
@@ -121,7 +126,7 @@ class Folders:
 
     def marked(self, rows: list[Row]) -> list[Row]:
         """The rows with where each is, and which have a page of their own."""
-        entries = [row.item.target or row.item.entry for row in rows]
+        entries = [row.entry for row in rows]
         places = self._view.availability(entries, _MARKS_WITHIN)
         return [
             row._replace(where=where, has_index=row.is_folder and bool(self.index_of(entry.path)))

@@ -1,6 +1,5 @@
 """A folder's response. Programs get all of it, and only a person at a browser gets it in pages."""
 
-import asyncio
 import json
 import os
 from collections.abc import Iterable, Iterator
@@ -16,7 +15,7 @@ from cachefs._agent.web.addresses import Address, reference
 from cachefs._agent.web.folder_page import FolderPage, whole_listing
 from cachefs._agent.web.folders import Folders, Row
 from cachefs._agent.web.queries import Form, Query
-from cachefs._agent.web.responses import NOT_FOR_OTHER_SITES, stream, whole_response
+from cachefs._agent.web.responses import NOT_FOR_OTHER_SITES, in_thread, stream, whole_response
 
 VARY = {"Vary": "Accept, Upgrade-Insecure-Requests"}
 _JSON_FIELDS = NOT_FOR_OTHER_SITES | {"Content-Type": "application/json"}
@@ -34,18 +33,18 @@ class Listings:
         self, request: web.BaseRequest, form: Form, address: Address, query: Query
     ) -> web.StreamResponse:
         """Answer a request in the given form. It raises only while nothing has been sent."""
-        run, threads = asyncio.get_running_loop().run_in_executor, self._threads
+        threads = self._threads
         headers = VARY | (_JSON_FIELDS if form is Form.JSON else page.fields(sites=self._sites))
         if form is Form.PAGE:
-            return whole_response(await run(threads, self._page, address, query), headers)
+            return whole_response(await in_thread(threads, self._page, address, query), headers)
         rest = self._folders.parts(address.path, query)
-        first = await run(threads, lambda: list(islice(rest, 2)))
+        first = await in_thread(threads, lambda: list(islice(rest, 2)))
         parts = chain(first, rest)
         pieces = (
             _as_json(parts) if form is Form.JSON else whole_listing(address.names, query, parts)
         )
         if len(first) == 1:
-            return whole_response(await run(threads, "".join, pieces), headers)
+            return whole_response(await in_thread(threads, "".join, pieces), headers)
         return await stream(request, headers, map(str.encode, pieces), threads)
 
     def _page(self, address: Address, query: Query) -> str:

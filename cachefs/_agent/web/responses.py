@@ -1,13 +1,16 @@
 """What all our responses share, and sending one whose length is not known beforehand."""
 
 import asyncio
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
 from http import HTTPStatus
+from typing import TypeVar
 
 from aiohttp import HttpVersion11, web
 
+from cachefs._agent.reading.caller import for_caller
 from cachefs._agent.web.conditions import Fields
 from cachefs._base.errors import CachefsError
 from cachefs._base.progress import log
@@ -23,6 +26,8 @@ COMMON_FIELDS = {
     "X-Content-Type-Options": "nosniff",
 }
 NOT_FOR_OTHER_SITES = {"Cross-Origin-Resource-Policy": "same-origin"}
+
+T = TypeVar("T")
 
 
 class RefusedError(Exception):
@@ -43,6 +48,20 @@ def new_response(status: int, headers: Fields, *, length: int) -> web.StreamResp
 
 def whole_response(text: str, headers: Fields, status: int = HTTPStatus.OK) -> web.Response:
     return web.Response(status=status, body=text.encode(), headers=COMMON_FIELDS | headers)
+
+
+async def in_thread(threads: Executor, call: Callable[..., T], *arguments: object) -> T:
+    """Await a call on another thread. If this is cancelled, that stops waiting for the daemon."""
+    is_over = threading.Event()
+
+    def run() -> T:
+        with for_caller(lambda: not is_over.is_set()):
+            return call(*arguments)
+
+    try:
+        return await asyncio.wrap_future(threads.submit(run))
+    finally:
+        is_over.set()
 
 
 async def stream(
@@ -68,7 +87,7 @@ async def stream(
     _reset_on_close(transport, True)
     try:
         await response.prepare(request)
-        while (piece := await asyncio.wrap_future(threads.submit(next, pieces, None))) is not None:
+        while (piece := await in_thread(threads, next, pieces, None)) is not None:
             await response.write(piece)
         await response.write_eof()
     except BaseException as error:

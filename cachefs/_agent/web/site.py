@@ -28,6 +28,7 @@ from cachefs._agent.web.queries import FORMATS, Form, Query, form_for
 from cachefs._agent.web.responses import (
     NOT_FOR_OTHER_SITES,
     RefusedError,
+    in_thread,
     new_response,
     stream,
     whole_response,
@@ -69,7 +70,7 @@ class Site:
         self._for_names, self._for_files = for_names, for_files
         self._files, self._folders = Files(library, for_files), Folders(self._view, sites=sites)
         self._listings = Listings(self._view, self._folders, for_names, sites=sites)
-        self._outages = Outages(self._view, library.session.timeout, for_names)
+        self._outages = Outages(library, for_names)
 
     def prepare(self) -> None:
         """Make the index for searches now, so that no visitor waits for it."""
@@ -85,9 +86,10 @@ class Site:
         except ConnectionError:  # The client has gone.
             raise
         except (CachefsError, OSError) as error:
-            if not isinstance(error, LinkDownError):  # That has been said once, and would repeat.
+            is_foreseen = isinstance(error, LinkDownError)
+            if not is_foreseen:  # A page that tries again would fill the log.
                 log.warning("Cannot read '%s': %s", show(raw_path), error)
-            if isinstance(error, TryLaterError) and self._view.away_since is not None:
+            if is_foreseen or (isinstance(error, TryLaterError) and self._view.away_since):
                 names, is_folder = Address.parse(raw_path) or ([], True)
                 body = page.waiting_page(names, is_folder=is_folder, sites=sites)
                 return whole_response(body, page.fields(sites=sites) | page.RETRY_FIELDS, 503)
@@ -135,7 +137,7 @@ class Site:
         A file need not wait, since opening checks it anew. File managers ask for many files of
         their own that no library has, and those must not each cost a request to the daemon.
         """
-        run = partial(asyncio.get_running_loop().run_in_executor, self._for_names)
+        run = partial(in_thread, self._for_names)
         found = await run(self._view.target, address.path)
         if is_dav or not (found and found.kind != FOLDER and found.path == address.path):
             await self._freshen(even_if_recent=not (found or is_dav))
@@ -158,10 +160,10 @@ class Site:
         return address._replace(names=names)
 
     async def _freshen(self, *, even_if_recent: bool = False) -> None:
-        freshening = self._for_names.submit(self._view.freshen, even_if_recent=even_if_recent)
+        freshen = partial(self._view.freshen, even_if_recent=even_if_recent)
         with suppress(TimeoutError):
             patience = None if self._view.away_since is None else GRACE
-            await asyncio.wait_for(asyncio.wrap_future(freshening), patience)
+            await asyncio.wait_for(in_thread(self._for_names, freshen), patience)
 
     async def _answer(self, visit: _Visit) -> web.StreamResponse | None:
         """None if the file has gone meanwhile."""
@@ -190,17 +192,15 @@ class Site:
     async def _folder(self, visit: _Visit) -> web.StreamResponse | None:
         request, address, query = visit.request, visit.address, visit.query
         if address.names and not address.ends_in_slash:
-            location, raw_query = (
-                with_slash(request.rel_url.raw_path),
-                request.rel_url.raw_query_string,
-            )
+            raw_query = request.rel_url.raw_query_string
+            location = with_slash(request.rel_url.raw_path)
             location += "?" + quote(os.fsencode(raw_query), safe="%&=+") if raw_query else ""
             return new_response(HTTPStatus.MOVED_PERMANENTLY, {"Location": location}, length=0)
         form = form_for(visit.fields, query)
-        if self._sites and not (query.view or query.format in FORMATS or form is Form.JSON):
-            finding = self._for_names.submit(self._folders.index_of, address.path)
-            if index := await asyncio.wrap_future(finding):
-                return await self._file(visit, index, "text/html", VARY)
+        may_be_a_site = not (query.view or query.format in FORMATS or form is Form.JSON)
+        index_of = partial(in_thread, self._for_names, self._folders.index_of)
+        if self._sites and may_be_a_site and (index := await index_of(address.path)):
+            return await self._file(visit, index, "text/html", VARY)
         if status := failed_precondition(visit.fields, None, None):
             return new_response(status, {}, length=0)
         if query.format and query.format not in FORMATS:
@@ -212,7 +212,7 @@ class Site:
 
     async def _zip(self, visit: _Visit) -> web.StreamResponse:
         address, only_now = visit.address, visit.query.only_now
-        if not only_now and await self._outages.lacks(visit.target):
+        if not only_now and self._view.away_since and await self._outages.needs_link(visit.target):
             raise LinkDownError
         name = address.names[-1] if address.names else page.TOP.encode()
         headers = {"Content-Type": "application/zip"} | attachment(name + b".zip")
@@ -232,8 +232,8 @@ class Site:
     async def _file_page(self, visit: _Visit) -> web.StreamResponse | None:
         await self._freshen()
         arguments = self._folders, visit.address, visit.query, visit.fields
-        gathering = self._for_names.submit(viewing.file_page, *arguments, sites=self._sites)
-        if (shown := await asyncio.wrap_future(gathering)) is None:
+        gather = partial(viewing.file_page, *arguments, sites=self._sites)
+        if (shown := await in_thread(self._for_names, gather)) is None:
             return None
         shown.is_waiting = self._view.away_since is not None and not shown.file.works_now
         if shown.showing is media.Showing.TEXT and not shown.is_waiting:
@@ -242,8 +242,7 @@ class Site:
         return self._page_response(shown)
 
     async def _with_text(self, shown: FilePage, file: Entry) -> web.StreamResponse:
-        reading = self._for_files.submit(viewing.add_text, self._library, shown, file.path)
-        await asyncio.wrap_future(reading)
+        await in_thread(self._for_files, viewing.add_text, self._library, shown, file.path)
         return self._page_response(shown)
 
     def _page_response(self, shown: FilePage) -> web.StreamResponse:
@@ -254,7 +253,7 @@ class Site:
 
     async def _subtitles(self, visit: _Visit) -> web.StreamResponse:
         arguments = self._library, visit.target.path, visit.query.encoding
-        text = await asyncio.wrap_future(self._for_files.submit(viewing.webvtt, *arguments))
+        text = await in_thread(self._for_files, viewing.webvtt, *arguments)
         return whole_response(
             text, NOT_FOR_OTHER_SITES | {"Content-Type": "text/vtt; charset=utf-8"}
         )
