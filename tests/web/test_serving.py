@@ -14,8 +14,12 @@ from xml.etree import ElementTree
 
 import pytest
 
+from cachefs._agent.reading.library import Library
+from cachefs._agent.requesting.agent import Agent
+from cachefs._agent.web.downloads import zip_of
+from cachefs._agent.web.folders import Folders
 from support.browser import Document
-from support.fleet import Fleet, wait_until
+from support.fleet import PATIENCE, Fleet, wait_until
 from support.network import Network, needs_network
 from support.web import Web
 
@@ -209,14 +213,17 @@ def test_a_folder_as_a_zip_file(site):
     }
 
 
-def test_a_zip_file_asks_for_small_files_together(fleet):
-    fleet.set_up({f"{number}": 50 for number in range(100)}, 1, "0")
-    daemon, web = fleet.serve(), Web(fleet)
-    archive = zipfile.ZipFile(io.BytesIO(web.get("/?format=zip").body))
-    assert archive.read("Library/99") == (fleet.library / "99").read_bytes()
-    daemon.stop()
-    print(fleet.status())
-    assert fleet.status()["overall"]["requests"] < 10
+def test_a_zip_file_asks_for_small_files_together(site, monkeypatch):
+    asked, ask = [], Agent.request
+    monkeypatch.setattr(
+        Agent, "request", lambda *it, **fields: asked.append(1) or ask(*it, **fields)
+    )
+    with Library(site.fleet.cache(2), PATIENCE) as library:
+        folders = Folders(library.view, sites=False)
+        data = b"".join(zip_of(library, folders, b"<i>\xff", b"top", only_now=False))
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    assert [len(archive.read(name)) for name in archive.namelist()] == [50] * len(ODD)
+    assert 0 < len(asked) < len(ODD)
 
 
 def test_a_visitor_is_not_kept_waiting_by_a_link_that_has_just_been_cut(fleet):

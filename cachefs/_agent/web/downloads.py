@@ -35,7 +35,7 @@ def zip_of(
             rows = [
                 Row(join(folder, name_of(it.entry.path)), it) for it in items if not it.obstacle
             ]
-            yield from _runs([r for r in folders.marked(rows) if r.works_now] if only_now else rows)
+            yield from _runs(folders.marked(rows, only_now=True) if only_now else rows)
 
     def members() -> Iterator[Member]:
         open_folders = [runs(b"")]  # A stack, since a tree may be deeper than Python's.

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
+from math import inf
 from typing import NamedTuple
 
 from cachefs._agent.reading.availability import Availability, Place
@@ -21,8 +22,8 @@ PAGE_SIZE = 200
 """The entries on a folder's page. An old phone lays so many out at once."""
 _LOOKS_FOR = 1.0
 """The seconds for which a page goes on looking for entries that work now."""
-_MARKS_WITHIN = 0.1
-"""The seconds for which a page goes on looking at where the files below its folders are."""
+_FOR_FILES, _FOR_FOLDERS = 0.5, 0.1
+"""The seconds for which a page goes on looking at where its files are, and those in its folders."""
 _MOST_SORTED = 5000
 """A search's results are sorted in runs of so many, which follow each other by their paths."""
 _NEW = 4
@@ -88,7 +89,7 @@ class Folders:
         names = self._all_names(path, query)
         while True:
             rows = self.rows(path, some := list(islice(names, PART_SIZE)))
-            yield [row for row in self.marked(rows) if row.works_now] if query.only_now else rows
+            yield self.marked(rows, only_now=True) if query.only_now else rows
             if len(some) < PART_SIZE:
                 return
 
@@ -124,14 +125,24 @@ class Folders:
             for name, item in zip(found, self._view.readable([*found.values()]), strict=True)
         ]
 
-    def marked(self, rows: list[Row]) -> list[Row]:
-        """The rows with where each is, and which have a page of their own."""
-        entries = [row.entry for row in rows]
-        places = self._view.availability(entries, _MARKS_WITHIN)
-        return [
-            row._replace(where=where, has_index=row.is_folder and bool(self.index_of(entry.path)))
-            for row, entry, where in zip(rows, entries, places, strict=True)
-        ]
+    def marked(self, rows: list[Row], *, only_now: bool = False) -> list[Row]:
+        """The rows with where each is, and which have a page of their own.
+
+        With `only_now`, it leaves out those that need the link, and takes more time to be sure.
+        """
+        files, folders = (inf, _LOOKS_FOR) if only_now else (_FOR_FILES, _FOR_FOLDERS)
+        places: dict[Entry, Availability] = {}
+        for are_folders, patience in (False, files), (True, folders):
+            entries = [row.entry for row in rows if row.is_folder == are_folders]
+            places.update(zip(entries, self._view.availability(entries, patience), strict=True))
+        marked = (
+            row._replace(
+                where=places[row.entry],
+                has_index=row.is_folder and self.index_of(row.entry.path) is not None,
+            )
+            for row in rows
+        )
+        return [row for row in marked if row.works_now or not only_now]
 
     def index_of(self, folder: bytes) -> Entry | None:
         """The file that a folder's address gives, if any."""
@@ -167,8 +178,7 @@ class Folders:
         while len(rows) < PAGE_SIZE and (last is None or time.monotonic() < deadline):
             if not (some := list(islice(names, PAGE_SIZE))):
                 break
-            marked = self.marked(self.rows(path, some))
-            rows += [row for row in marked if row.works_now or not query.only_now]
+            rows += self.marked(self.rows(path, some), only_now=query.only_now)
             last = some[-1]
         if len(rows) > PAGE_SIZE:
             return rows[:PAGE_SIZE], rows[PAGE_SIZE - 1].name

@@ -2,6 +2,7 @@
 (function () {
   var player = document.getElementById("player"), trouble = document.getElementById("trouble");
   var key = "cachefs position " + location.pathname, position = 0, wasPlaying = false;
+  var DOWN = "The link is down. This goes on by itself when it is back.";
   document.getElementById("address").textContent = player.src;
   try { position = Number(localStorage.getItem(key)) || 0; } catch (refused) {}
 
@@ -24,7 +25,7 @@
     trouble.textContent = "";
     if (position && position < player.duration) player.currentTime = position;
     if (wasPlaying) player.play();
-    player.ontimeupdate = player.onpause = player.onended = remember;
+    player.ontimeupdate = player.onseeking = player.onpause = player.onended = remember;
     // A browser that lacks the picture's codec plays the sound, and reports no error.
     if (/video/.test(player.className) && !player.videoWidth) cannotPlay();
   }
@@ -33,7 +34,7 @@
   // server is asked for the first byte, and a format counts as unknown only if it fails after that.
   var wasDelivered = false;
   function fail() {
-    player.ontimeupdate = player.onpause = null;
+    player.ontimeupdate = player.onseeking = player.onpause = null;
     var isNetwork = player.error.code === player.error.MEDIA_ERR_NETWORK;
     if (wasDelivered && !isNetwork) {
       player.hidden = true;
@@ -46,12 +47,32 @@
     probe.onloadend = function () {
       wasDelivered = probe.status > 0 && probe.status < 500;
       var waits = isNetwork || !wasDelivered;
-      if (waits) trouble.textContent = "The link is down. This goes on by itself when it is back.";
+      if (waits) trouble.textContent = DOWN;
       wasDelivered = !waits;
       setTimeout(function () { player.load(); }, waits ? 5000 : 0);
     };
     probe.send();
   }
+
+  // A stall becomes an error only after the server's timeout, but this page's status says why.
+  var asking;
+  function askWhy() {
+    var page = new XMLHttpRequest();
+    page.open("HEAD", location.href);
+    page.onload = function () {
+      if (player.readyState >= player.HAVE_FUTURE_DATA || player.error) return;
+      if (page.status === 503) trouble.textContent = DOWN;
+      else player.onwaiting();
+    };
+    page.send();
+  }
+  player.onwaiting = function () {
+    clearTimeout(asking);
+    asking = setTimeout(askWhy, 2000);
+  };
+  player.oncanplay = function () {
+    if (trouble.textContent === DOWN) trouble.textContent = "";
+  };
 
   player.onloadedmetadata = begin;
   player.onerror = fail;

@@ -44,7 +44,7 @@ def file_page(
         near = [names[at] for at in places[:_LOOKED_AT]]
         near = [it for it in near if not (is_played and is_subtitles(it))]
         found = [r for r in folders.rows(path, near) if not (r.is_folder or r.item.obstacle)]
-        found = [r for r in folders.marked(found) if r.works_now] if query.only_now else found
+        found = folders.marked(found, only_now=True) if query.only_now else found
         return next(iter(found), None)
 
     return FilePage(
