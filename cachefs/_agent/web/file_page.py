@@ -105,9 +105,9 @@ class FilePage:
         kind = media_type(self.file.name).partition("/")[0]
         tag = "video" if tracks else kind  # An audio element has nowhere to show them.
         return (
+            f'<p id="trouble" class="notice" role="status" data-cannot="{_CANNOT_PLAY}"></p>'
             f'<{tag} id="player" class="stage {kind}" src="{self._address}" controls playsinline '
             f'preload="metadata" aria-label="{text(self.file.name)}">{tracks}</{tag}>\n'
-            f'<p id="trouble" class="notice" role="status" data-cannot="{_CANNOT_PLAY}"></p>'
             f"{self._for_a_player('')}<script>{page.asset('player.js')}</script>"
         )
 
