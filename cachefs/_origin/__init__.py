@@ -12,6 +12,7 @@
     request_log  the recent requests that the ledger keeps for the night's replay
     meter      gathers those in the daemon, with the notes that its monitor shows
     neighbourhood  learns from agents' reports who is at which site; `sites` stores that
+    pins       what `cachefs pin` has pinned; `pinning/` is that command
     library/   scans and reads the library, and keeps its catalog
     placement/ the night: `cachefs place`
     daemon/    the day: `cachefs serve`

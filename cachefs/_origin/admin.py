@@ -120,7 +120,15 @@ def remove_user(home: Home, name: str) -> None:
         folder = home.cache_folder(name)
         for part in ("segments", "jobs", "outputs"):
             shutil.rmtree(folder / part, ignore_errors=True)
-        for part in ("identity.json", "catalog.db", "placed", "held", "fill.lock"):
+        for part in (
+            "identity.json",
+            "catalog.db",
+            "placed",
+            "held",
+            "fill.lock",
+            "kept",
+            "kept.db",
+        ):
             (folder / part).unlink(missing_ok=True)
         if folder.is_dir() and not os.listdir(folder):
             folder.rmdir()

@@ -21,6 +21,7 @@ from cachefs._origin.request_log import JOINS_WITHIN, LoggedRequest, Throughput
 from cachefs._origin.traffic import RecentTraffic, Traffic
 from cachefs._planning.layout.strategy import LOG_SIZE
 from cachefs._protocol.messages import FIRST_RELEASE, SECOND_RELEASE, Software
+from cachefs._protocol.pins import KeepReport
 
 _FORGOTTEN = 0.05
 """A file with fewer decayed requests than this leaves the history."""
@@ -60,6 +61,8 @@ class UserState(Struct):
     """The size of its recent blocks, as last reported."""
     software: Software | None = None
     """The agent that made its last request."""
+    keeping: KeepReport | None = None
+    """What it keeps whole beside its segments, as last reported."""
     chains: list[Chain] = []
     """The copies of its cache folder that were lately heard from."""
 
@@ -70,6 +73,11 @@ class UserState(Struct):
 
     rebuilds: bool = False
     """Whether the agent that fills its cache builds new segments from its old ones."""
+
+    @property
+    def settled(self) -> Ranges:
+        """The segments that it holds, or has given up for what it keeps."""
+        return self.held | self.keeping.given_up if self.keeping else self.held
 
 
 class Ledger(ExpendableDatabase):

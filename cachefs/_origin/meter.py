@@ -89,7 +89,7 @@ class Meter:
         """Set fields of a `UserState`."""
         saved = self._saved_users.setdefault(name, {})
         for key, value in fields.items():
-            if key == "held" or saved.get(key) != value:  # Placement sets `held` too.
+            if key in ("held", "keeping") or saved.get(key) != value:  # Placement sets those too.
                 saved[key] = self.batch.users.setdefault(name, {})[key] = value
 
     def delivered(self, gains: list[tuple[CohortOutline, Ranges]]) -> None:

@@ -20,6 +20,7 @@ from cachefs._coding.rowset import Portion
 from cachefs._planning.delivery.pace import Pace
 from cachefs._protocol.holder import Holder
 from cachefs._protocol.neighbours import NOT_A_MEMBER, Listed, Membership, Report
+from cachefs._protocol.pins import KeepReport, PinList
 from cachefs._protocol.relays import Collecting, Parcel
 
 MAX_REQUEST_SIZE = 8 * MIB
@@ -79,7 +80,8 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     serial: Count = 0
     """With `epoch`, the version of the agent's catalog, which gives meaning to all ranges here."""
     held: Ranges = NOTHING
-    """The numbers of the segments in the cache."""
+    """The numbers of the segments in the cache. A fill or a watch adds those that it has given up,
+    so that no daemon, however old, sends them."""
     paths: Annotated[list[bytes], Meta(max_length=MAX_PATHS)] = []
     want: Ranges = NOTHING
     """Addresses besides those of `paths`. In a fill: the only segments wanted, if any are named."""
@@ -140,6 +142,14 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """It asks for nothing but to be sent the blobs of its site, to hand them on."""
     leaves: bool = False
     """Its user's relay is about to end. The answer comes once nobody needs that any more."""
+    keeps: bool = False
+    """Its bytes are for the cache to keep whole. Unless it is `urgent`, it waits for the night."""
+    keeping: KeepReport | None = None
+    """Comes with that, and with every fill and watch of an agent that takes pins."""
+
+    @property
+    def really_held(self) -> Ranges:
+        return self.held - self.keeping.given_up if self.keeping else self.held
 
 
 class LayoutChanges(Struct, frozen=True, array_like=True):
@@ -206,6 +216,8 @@ class Remarks(Struct, frozen=True, array_like=True):
     """The daemon follows the request's pace, and takes revisions. The first release does not."""
     steps: list[Parcel] = []
     """Where relays have `Changes` that come, in this order, before those of the notice itself."""
+    pins: PinList | None = None
+    """In answer to a fill, the user's pins if the agent has others. No bytes follow them."""
 
 
 class Accepted(Struct, frozen=True, tag=1, array_like=True):
@@ -223,6 +235,10 @@ class Accepted(Struct, frozen=True, tag=1, array_like=True):
     @property
     def neighbours(self) -> News | None:
         return self.remarks.neighbours if self.remarks else None
+
+    @property
+    def pins(self) -> PinList | None:
+        return self.remarks.pins if self.remarks else None
 
     @property
     def paced(self) -> bool:
@@ -297,11 +313,12 @@ Notice = Accepted | Sent | Done | Refused | Waiting | Relayed
 def is_deferred(request: Request, notice: Accepted) -> bool:
     """Whether no bytes follow the notice, since the agent first asks its neighbours.
 
-    It may have said so, or the notice may be the first that it hears of them.
+    It may have said so, or the notice may be the first that it hears of them. New pins come before
+    a fill too.
     """
     granted = notice.neighbours and notice.neighbours.membership
     first = request.membership == NOT_A_MEMBER and bool(granted) and not request.detached
-    return first or request.nearby == EVERYTHING
+    return first or request.nearby == EVERYTHING or notice.pins is not None
 
 
 def encode_request(request: Request) -> bytes:

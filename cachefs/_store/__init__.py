@@ -17,6 +17,9 @@
 - `holdings`: which of those files a cache has, without listing them each time.
 - `recent`: the blocks that a cache keeps because they were delivered lately.
 - `recent_index`: the database that lists those blocks.
+- `kept`: the files that a cache keeps whole beside its segments, and the record of which those are.
+- `kept_room`, `kept_update`: making room for them, and bringing them up to the catalog.
+- `naming`: the paths that are typed to pin or keep something.
 - `cache`: one user's folder, with its identity, replica, segments and fill record.
 - `spare`: where that folder's bookkeeping goes while its disk takes no writes.
 - `shares`: cutting a seat's share from the library's bytes.

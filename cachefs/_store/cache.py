@@ -23,6 +23,7 @@ from cachefs._platform.owners import is_root
 from cachefs._protocol.messages import Changes
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.holdings import Holdings
+from cachefs._store.kept import Kept
 from cachefs._store.layout_tables import batched
 from cachefs._store.recent import Allowance, RecentBlocks
 from cachefs._store.replica import Replica
@@ -79,11 +80,12 @@ class Cache:
         self.fill_record = self.folder / "placed"
         self.fill_lock_file = self.folder / "fill.lock"
         self.copy_lock_file = self.folder / "carried.lock"
-        """A fill from a carried copy locks this file, and other fills then give way to it."""
+        """`agent sync --from` and `agent keep` lock this file, and other fills then give way."""
         self.identity_file = self.folder / "identity.json"
         self.segment_folder = self.folder / "segments"
         self.holdings = Holdings(self.folder)
         self.recent = RecentBlocks(self.folder)
+        self.kept = Kept(self.folder)
 
     def identity(self) -> Identity:
         try:
@@ -123,6 +125,12 @@ class Cache:
         """Return the numbers of the segments in this cache, as `Holdings.ids` gives them."""
         return self.holdings.ids(self.catalog)
 
+    def settled(self) -> Ranges:
+        """The segments that no fill need bring: those `held`, and those given up for kept files."""
+        record = self.kept.record()
+        is_current = record.given_up and record.epoch == self.catalog.epoch
+        return self.held() | record.given_up if is_current else self.held()
+
     def recent_bytes(self) -> int:
         """The size of the recent blocks, for reports. A store that cannot be read has none."""
         with suppress(CachefsError, OSError):
@@ -140,7 +148,8 @@ class Cache:
             return present.room
         with suppress(BlockingIOError), self.fill_lock(wait=False):
             with self.catalog.reading():
-                wanted, present = Allowance.of(self.catalog, user), self.recent.allowance()
+                wanted = self.within_room(Allowance.of(self.catalog, user))
+                present = self.recent.allowance()
                 if wanted.room > present.room and self._has_old_segments(user):
                     wanted = msgspec.structs.replace(wanted, room=present.room)
             self.recent.allow(wanted)
@@ -152,6 +161,12 @@ class Cache:
         outline = self.catalog.index.outline()
         cohort = outline.seat(user)[0]
         return cohort.budget * len(cohort.members) >= outline.library_bytes
+
+    def within_room(self, allowance: Allowance) -> Allowance:
+        """Cut what a layout allows the recent blocks down to the room that kept files leave."""
+        if (left := self.kept.record().recent_room) is None:
+            return allowance
+        return msgspec.structs.replace(allowance, room=min(allowance.room, left))
 
     def _has_old_segments(self, user: str) -> bool:
         index = self.catalog.index
@@ -186,6 +201,7 @@ class Cache:
         placed = self.placed()
         expected = placed.ids if placed else EVERYTHING if local else NOTHING
         absent = (expected and expected | self.catalog.ids_at_fork) - self.held()
+        absent = absent and absent - self.kept.record().given_up
         return absent and self.catalog.index.lacking(user, ~absent)
 
     def record_fill(self, user: str, now: float, stamp: int, *, wrote: bool) -> None:

@@ -26,7 +26,17 @@ _HELP = {
 _COMMANDS: dict[tuple[str, ...], str] = {
     **{
         (name,): f"{name}.{name}"
-        for name in ("init", "place", "serve", "status", "doctor", "demo", "plan", "simulate")
+        for name in (
+            "init",
+            "place",
+            "pin",
+            "serve",
+            "status",
+            "doctor",
+            "demo",
+            "plan",
+            "simulate",
+        )
     },
     ("users", "list"): "users.list_users",
     **{
@@ -34,6 +44,7 @@ _COMMANDS: dict[tuple[str, ...], str] = {
         for name in ("add", "remove", "invite", "invites", "revoke")
     },
     ("agent", "get"): "get.get",
+    ("agent", "keep"): "keep.keep",
     **{
         ("agent", name): f"agent.{name}"
         for name in ("ls", "status", "verify", "join", "sync", "run")

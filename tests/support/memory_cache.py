@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,6 +19,7 @@ from cachefs._protocol.neighbours import Membership
 from cachefs._store.catalog import Catalog
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.entries import ranges_of
+from cachefs._store.kept import Kept
 from cachefs._store.segments import Segments
 
 EPOCH = b"epoch"
@@ -212,6 +214,7 @@ class MemoryCache:
     """One user's cache, which stands in for its own folder too."""
 
     spare = SimpleNamespace(warn=lambda _: None)
+    kept = Kept(Path("/nonexistent"))
 
     def __init__(self, library, user):
         self.library, self.user, self.folder = library, user, self
@@ -229,6 +232,11 @@ class MemoryCache:
 
     def held(self):
         return Ranges.of(self.ids) if self.ids else NOTHING
+
+    settled = held
+
+    def within_room(self, allowance):
+        return allowance
 
     def swept(self):
         return 0

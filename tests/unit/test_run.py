@@ -16,7 +16,9 @@ def test_a_service_that_was_starting_anew_just_as_it_was_reported_is_reported_ag
     servings = iter([None, service.serving])
     agent = SimpleNamespace(
         request=lambda kind: Request(id=new_name(), report=Report(b"", 0, 0, next(servings))),
-        cache=SimpleNamespace(held=lambda: NOTHING, recent_bytes=int),
+        cache=SimpleNamespace(
+            settled=lambda: NOTHING, recent_bytes=int, kept=SimpleNamespace(version=int)
+        ),
     )
     watch = run._Watch(agent, service)
     assert watch.ask(daemon_stays=True).report.serving is None

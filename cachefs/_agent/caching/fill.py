@@ -27,6 +27,7 @@ from cachefs._base.units import format_size
 from cachefs._coding.rowset import Portion
 from cachefs._platform.locks import is_locked, lock_file
 from cachefs._protocol.messages import Accepted, Request, Sent
+from cachefs._store.kept_room import without_room
 from cachefs._store.recent import Allowance
 from cachefs._store.segments import Segments
 from cachefs._store.shares import WholeSegment
@@ -35,8 +36,15 @@ from cachefs.transport import RequestLostError
 _OPEN_BYTES = 96 << 20
 _FIRST_PAUSE, _LONGEST_PAUSE = 4.0, 300.0
 """Seconds between two looks at what neighbours have gained."""
+TAKEN_OVER = (
+    "`cachefs agent sync --from` or `keep` has taken over filling this cache; let it finish."
+)
 NO_SEGMENT = Ranges.span(END - 1, END)
 """A fill that wants only this number gets the catalog and the layout, at any hour."""
+
+
+class PinsChangedError(TryLaterError):
+    """A fill has brought new pins, which come first."""
 
 
 class Fill(Want):
@@ -84,6 +92,7 @@ class Fill(Want):
         """Ask until the daemon has nothing more, which also tells it that the cache is full."""
         agent = self._agent
         self._is_direct, self._is_urgent, self.hold = direct, urgent, hold
+        self._give_way()
         with self._filling(only), lock_file(agent.cache.fill_lock_file) as descriptor:
             self._job = Job(agent.cache.fill_lock_file, descriptor)
             if self._job.open:  # A killed fill left it.
@@ -131,7 +140,8 @@ class Fill(Want):
     def ask(self, *, daemon_stays: bool) -> Request:
         """With sources or old segments, it first asks only for the layout, so those go first."""
         agent = self._agent
-        has_old = not self._only and not agent.is_local and agent.cache.held()
+        has_old = not self._only and not agent.is_local and bool(agent.cache.held())
+        has_old = has_old or (not self._only and agent.cache.kept.bytes.exists())
         self._is_enquiry = not self._answers and bool(has_old or self._copy or self._takings)
         if self._rests:  # What has come of those is complete only with the rows that it had then.
             self._open = {}
@@ -153,6 +163,9 @@ class Fill(Want):
         return request
 
     def accept(self, asked: Asked, notice: Accepted) -> Next:
+        has_new_pins = notice.pins is not None and self._agent.cache.kept.follow(notice.pins)
+        if has_new_pins and not self._only:
+            raise PinsChangedError("The origin has new pins; run `cachefs agent sync`.")
         self._follow_layout(notice.serial)
         if not self._answers:
             self._offered = {}
@@ -160,7 +173,10 @@ class Fill(Want):
         self._is_full = not (self._needed or self._is_enquiry)
         offered = self._offered.get(Reach.MACHINE, NOTHING)
         has_own = self._rebuilding and self._rebuilding.helps() & self._needed - offered
-        return Next.LEAVE if self._is_enquiry or has_own else Next.FOLLOW
+        told = asked.request and asked.request.keeping
+        is_outdated = told and told.given_up != self._agent.cache.kept.record().given_up
+        self._is_full &= self._only == NO_SEGMENT or not (is_outdated or notice.pins)
+        return Next.LEAVE if self._is_enquiry or has_own or is_outdated else Next.FOLLOW
 
     def receive(self, sent: Sent, blob: Bytes) -> Next:
         assert self._segments
@@ -275,11 +291,15 @@ class Fill(Want):
                 return
             segments = agent.cache.segments(agent.user)
             planned, allowance = segments.planned(), Allowance.of(catalog, agent.user)
+        planned -= without_room(agent.cache, catalog, agent.user)
+        allowance = agent.cache.within_room(allowance)
         vouched = self._segments.stamp if self._segments else agent.cache.swept()
         outgoing = Ranges.of(it.id for it in catalog.outgoing.take_stock(planned))
         missing = planned - segments.sweep(planned, vouched, outgoing)
         if outgoing:
             self._rebuilding = rebuilding = Rebuilding(catalog.outgoing, segments, planned, missing)
+            if agent.cache.kept.bytes.exists():
+                rebuilding.budget = catalog.index.share_bytes(agent.user, planned)
             rebuilding.drop_useless()
             self._from_outgoing = self._from_outgoing or Taking(rebuilding, catalog)
             self._from_outgoing.source = rebuilding
@@ -328,6 +348,4 @@ class Fill(Want):
 
     def _give_way(self) -> None:
         if self._gives_way and is_locked(self._agent.cache.copy_lock_file):
-            raise TryLaterError(
-                "`cachefs agent sync --from` has taken over filling this cache; let it finish."
-            )
+            raise TryLaterError(TAKEN_OVER)

@@ -35,6 +35,8 @@ class Rebuilding(Source):
         self, outgoing: Outgoing, segments: Segments, planned: Ranges, missing: Ranges
     ) -> None:
         self._outgoing, self._segments = outgoing, segments
+        self.budget = segments.cohort.budget
+        """The room for all segments. The caller lowers it by what kept files take."""
         self._files = {it.id: it for it in outgoing.find()}
         self._removed: list[OutgoingSegment] = []
         self.used = sum(it.size for it in self._files.values())
@@ -62,7 +64,7 @@ class Rebuilding(Source):
     @property
     def spare(self) -> int:
         """The bytes of the budget that are free. It may be negative."""
-        return self._segments.cohort.budget - self.used
+        return self.budget - self.used
 
     def held(self, among: Ranges, reach: Reach = Reach.MACHINE) -> Ranges:
         return Ranges.union(self._enough(it) for it in self._find(among)) & among
@@ -118,7 +120,7 @@ class Rebuilding(Source):
         A cache that is over its budget, as when that has shrunk, at least does not grow.
         """
         self._wanted = {rows: ranges - segment.ranges for rows, ranges in self._wanted.items()}
-        limit = max(self._segments.cohort.budget, self.used)
+        limit = max(self.budget, self.used)
         self.used += self._segments.share_size(segment)
         for old in self._find(segment.ranges):
             if self.used > limit or not self._of_use(old):
@@ -128,7 +130,7 @@ class Rebuilding(Source):
     def settle(self) -> None:
         """Give up all that is of no use or over the budget. Call it when the fill ends."""
         self.drop_useless()
-        self._free(self._segments.cohort.budget)
+        self._free(self.budget)
         self._outgoing.forget(self._removed)
         self._removed = []
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from cachefs._agent.caching.fill import Fill
+from cachefs._agent.caching.keeper import Keeper
 from cachefs._agent.caching.membership import following_membership
 from cachefs._agent.caching.overhearing import Overhearing
 from cachefs._agent.caching.relaying import Relaying, site_hold
@@ -19,7 +20,7 @@ from cachefs._agent.caching.upkeep import require_room
 from cachefs._agent.engine.wants import Goal, Next, Want
 from cachefs._agent.neighbours.service import Service
 from cachefs._agent.requesting.agent import Agent
-from cachefs._base.errors import CachefsError, NewerFormatError, UsageError
+from cachefs._base.errors import CachefsError, NewerFormatError, TryLaterError, UsageError
 from cachefs._base.progress import log
 from cachefs._base.text import show
 from cachefs._base.units import format_size
@@ -132,10 +133,14 @@ def _take_placement(
     on_state("Filling the cache")
     relaying.await_start()
     fill = Fill(agent)
-    with agent.cache.fill_lock(wait=False):
+
+    def run_fill() -> None:
         require_room(agent)
         hold = _LOCAL_FILL_HOLD if agent.transport.local else _FILL_HOLD
         fill.run(direct=False, hold=site_hold(agent) or hold)
+
+    with agent.cache.fill_lock(wait=False):
+        Keeper(agent, together=True).before(run_fill)
     if fill.written:
         log.info("Placed %s.", format_size(fill.written))
         agent.cache.spare.recovered()
@@ -150,6 +155,7 @@ class _Watch(Want):
         self._agent, self._service = agent, service
         self._told: Request | None = None
         """The open request, unless that has proved to be out of date."""
+        self._kept_version: object = None
 
     @property
     def is_answered(self) -> bool:
@@ -158,6 +164,7 @@ class _Watch(Want):
 
     def ask(self, *, daemon_stays: bool) -> Request:
         _take_from_neighbours(self._agent, self._service)
+        self._kept_version = self._agent.cache.kept.version()
         self._told = self._agent.request(kind="watch")
         return self._told
 
@@ -166,7 +173,8 @@ class _Watch(Want):
         told, cache = self._told, self._agent.cache
         assert told
         serving = told.report.serving if told.report else None
-        is_same = cache.held() == told.held and self._service.serving == serving
+        is_same = cache.settled() == told.held and self._service.serving == serving
+        is_same &= cache.kept.version() == self._kept_version
         if is_same and not _has_drifted(cache.recent_bytes(), told.recent_bytes):
             return Next.FOLLOW
         self._told = None
@@ -186,7 +194,10 @@ def _take_from_neighbours(agent: Agent, service: Service) -> None:
     service.news.clear()
     if serving.sees and cache.version()[1]:
         with suppress(BlockingIOError):  # Another fill is at work, and asks them itself.
-            if cache.catalog.index.lacks_any(agent.user, cache.held()):
+            if cache.kept.record().need:
+                with cache.fill_lock(wait=False), suppress(TryLaterError):
+                    Keeper(agent).update(alone=True)
+            if cache.catalog.index.lacks_any(agent.user, cache.settled()):
                 with cache.fill_lock(wait=False):
                     (fill := Fill(agent)).run_alone()
                 if fill.written:

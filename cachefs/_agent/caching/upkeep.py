@@ -3,9 +3,11 @@
 import os
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from cachefs._agent.caching.fill import NO_SEGMENT, Fill
+from cachefs._agent.caching.keeper import Keeper, verify_kept
 from cachefs._agent.caching.membership import following_membership
 from cachefs._agent.caching.mending import MEND_TIMEOUT, lost_segments, mend
 from cachefs._agent.caching.relaying import relaying_meanwhile, site_hold
@@ -32,7 +34,8 @@ def sync(agent: Agent, *, urgent: bool = False, progress: Progress = SILENT) -> 
     """Pull this user's placement, with any neighbours that do too. Return the bytes written."""
     fill = Fill(agent, progress)
     with following_membership(agent), relaying_meanwhile(agent), agent.cache.fill_lock():
-        _fill_soundly(agent, fill, urgent=urgent, hold=site_hold(agent))
+        keeper = Keeper(agent, progress, together=bool(site_hold(agent)), urgent=urgent)
+        keeper.before(lambda: _fill_soundly(agent, fill, urgent=urgent, hold=site_hold(agent)))
     return fill.written
 
 
@@ -58,7 +61,8 @@ def sync_from(
     with following_membership(agent), locked(cache.copy_lock_file), cache.fill_lock():
         with CarriedIndex(cache) as index:
             index.remember(copy)
-        _fill_soundly(agent, fill, urgent=urgent)
+        keeper = Keeper(agent, progress, urgent=urgent, gives_way=False)
+        keeper.before(partial(_fill_soundly, agent, fill, urgent=urgent))
     if not is_placed(agent):
         raise TryLaterError(
             f"The origin has planned no cache for {show(agent.user)} yet; run `cachefs place "
@@ -82,7 +86,7 @@ def require_room(agent: Agent) -> None:
     cache, index = agent.cache, agent.cache.catalog.index
 
     def next_size() -> int:
-        return index.share_bytes(agent.user, index.lacking(agent.user, cache.held()).front(1))
+        return index.share_bytes(agent.user, index.lacking(agent.user, cache.settled()).front(1))
 
     if cache.version()[1] and spare_space(cache.folder) < next_size():
         Fill(agent).run(direct=True, only=NO_SEGMENT)
@@ -113,6 +117,10 @@ def verify(agent: Agent, *, repair: bool = False, progress: Progress = SILENT) -
     For recent blocks, to be removed is all the repair that they need.
     """
     result, dropped = _verify_placed(agent, repair, progress), agent.cache.recent.check()
+    if kept := verify_kept(agent, progress, repair=repair):
+        (
+            result.repaired if repair and not agent.cache.kept.record().need else result.damaged
+        ).append(kept)
     if repair:
         return replace(result, repaired=result.repaired + dropped)
     return replace(result, damaged=result.damaged + dropped)
@@ -132,7 +140,9 @@ def _verify_placed(agent: Agent, repair: bool, progress: Progress) -> VerifyResu
                 agent.timeout = min(agent.timeout, MEND_TIMEOUT)
                 if not agent.daemon_is_up():
                     raise TryLaterError(_NO_DAEMON)
-                Fill(agent).run(direct=True, urgent=True)
+                Keeper(agent, urgent=True).before(
+                    partial(Fill(agent).run, direct=True, urgent=True)
+                )
                 checked, lost = _check_segments(agent, progress)
             if lost and not mend(agent, lost, progress):
                 raise TryLaterError(_NO_DAEMON)
@@ -204,6 +214,8 @@ class AgentStatus:
     """Blocks that are kept since they were delivered lately. They are not in `cached_bytes`."""
     recent_budget_bytes: int
     """The part of `budget_bytes` that is for them."""
+    kept_bytes: int
+    """The files of `cachefs pin` and `agent keep`. They are not in `cached_bytes` either."""
 
 
 def read_status(folder: Path) -> AgentStatus:
@@ -214,7 +226,7 @@ def read_status(folder: Path) -> AgentStatus:
         cohort = index.seat(identity.user)[0]
         cached, planned = (
             index.share_bytes(identity.user, cache.held()),
-            index.share_bytes(identity.user),
+            index.share_bytes(identity.user, ~cache.kept.record().given_up),
         )
         with closing(cache.segments(identity.user)) as segments:
             suspects = find_suspects(cache, segments, cache.catalog.doubted)
@@ -224,6 +236,8 @@ def read_status(folder: Path) -> AgentStatus:
     recent = 0
     with closing(cache.recent), suppress(DamagedRecentError):
         recent = cache.recent.size()
+    with cache.kept.bytes:
+        kept = cache.kept.bytes.held().size
     jobs = cache.folder / "jobs"
     return AgentStatus(
         user=identity.user,
@@ -238,4 +252,5 @@ def read_status(folder: Path) -> AgentStatus:
         queued_gets=len(list(jobs.iterdir())) if jobs.is_dir() else 0,
         recent_bytes=recent,
         recent_budget_bytes=room,
+        kept_bytes=kept,
     )

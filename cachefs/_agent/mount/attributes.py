@@ -67,7 +67,7 @@ class ExtendedAttributes:
 
 def _text(where: Availability) -> bytes:
     if where.place is not Place.LINK:
-        return where.place.value.encode()
+        return str(where).encode()
     return b"link %d%s" % (where.link_bytes, b"" if where.is_complete else b"+")
 
 

@@ -69,7 +69,7 @@ class Availability:
     def __str__(self) -> str:
         """A few words for a listing, such as `here`, `site` or `link 1.2 MB`."""
         if self.place is not Place.LINK:
-            return self.place.value
+            return str(self.place.value)
         return f"link {format_size(self.link_bytes)}{'' if self.is_complete else '+'}"
 
 

@@ -80,6 +80,7 @@ class Agent:
         self.driver.close()
         self.cache.catalog.close()
         self.cache.recent.close()
+        self.cache.kept.bytes.close()
 
     @property
     def link(self) -> Link:
@@ -134,11 +135,14 @@ class Agent:
             self.cache.catalog.drop_whole_layout()
         fields["direct"] = fields.get("direct", False) or self.link.direct
         membership, report = self.membership_stamp(), self.report()
+        is_upkeep = fields.get("kind", "get") != "get"
+        if is_upkeep or fields.get("keeps"):
+            fields["keeping"] = self.cache.kept.report(epoch)
         request = Request(
             id=new_name(),
             epoch=epoch,
             serial=serial,
-            held=self.cache.held(),
+            held=self.cache.settled() if is_upkeep else self.cache.held(),
             recent_bytes=self.cache.recent_bytes(),
             by_segment=True,
             zstd=True,

@@ -32,6 +32,8 @@ class Assembly(ABC):
     """What its destination holds already, which may serve versions that are still unknown."""
     takes_recent = True
     """Whether the sources beside the cache's segments may supply it."""
+    is_kept = is_urgent = False
+    """Whether its bytes are for the cache to keep whole, and if so, whether by day too."""
     is_catalog_only = False
     """Whether it never wants a blob, so that no multicast group need be joined."""
 

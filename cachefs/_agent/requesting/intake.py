@@ -74,9 +74,9 @@ class Intake:
         return self._held(copies, self._assembly.missing) if copies else NOTHING
 
     def lacking(self, *, certain: bool) -> Ranges:
-        """What this machine cannot give. Only segments count unless the versions are `certain`."""
+        """What this machine cannot give. Unless the versions are `certain`, it must be placed."""
         left = self._assembly.missing - self.copied
-        for source in self._usable() if certain else self._sources[:1]:
+        for source in self._usable() if certain else self._placed():
             left -= self._held(source, left)
         return left
 
@@ -109,10 +109,10 @@ class Intake:
         assembly.make_way()
         for source in self._usable():
             held = self._held(source, assembly.missing)
-            if is_placed := isinstance(source, SegmentSource):
+            if source.is_placed:
                 self._keeping.placed |= held
             yield from self._take(source, held)
-            self._kept |= NOTHING if is_placed else held - assembly.missing
+            self._kept |= NOTHING if source is self._sources[0] else held - assembly.missing
 
     def needs(self, sent: Sent) -> bool:
         return self._recipe.having(sent.ranges).overlaps(self._assembly.missing)
@@ -138,7 +138,10 @@ class Intake:
         return own.segments
 
     def _usable(self) -> list[LocalSource]:
-        return self._sources if self._assembly.takes_recent else self._sources[:1]
+        return self._sources if self._assembly.takes_recent else self._placed()
+
+    def _placed(self) -> list[LocalSource]:
+        return [source for source in self._sources if source.is_placed]
 
     def _take(self, source: LocalSource, held: Ranges) -> Iterator[None]:
         own = source.held(held) if held and self._recipe else held

@@ -41,7 +41,9 @@ class Keeping:
         with self._tolerantly():
             self._room = self._cache.recent_room(self._user)
         self.only_news = bool(self._room) and self._cache.pools_the_library(self._user)
-        self._assembly.on_verified = self._keep if self._room else None
+        self._assembly.on_verified = (
+            self._keep if self._room and not self._assembly.is_kept else None
+        )
 
     def _is_expected(self, hashed: Hashed) -> bool:
         """Whether a block has the hash that the catalog gives for its place, if it is wanted."""

@@ -21,6 +21,8 @@ class SegmentSource(LocalSource):
     Those of coded placement are XORs, and of no use but for decoding.
     """
 
+    is_placed = True
+
     def __init__(self, cache: Cache, user: str) -> None:
         self._cache, self.segments = cache, cache.segments(user)
         self._tiers = [tier for tier in self.segments.cohort.tiers if not tier.shifts]

@@ -60,6 +60,9 @@ class Source(ABC):
 class LocalSource(Source):
     """A source on this machine, from which neighbours are given bytes too."""
 
+    is_placed = False
+    """Whether it holds its bytes on purpose, so that a request by name can count on them."""
+
     def reserve(self, ranges: Ranges) -> None:
         """These will be taken by a later process, so try to keep them until then."""
 

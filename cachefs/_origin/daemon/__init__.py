@@ -18,6 +18,7 @@ Beside them:
     fills      calls remote agents to placement, and `night` holds them to its limits
     relays     knows the agents that take blobs for their sites; `forwarding` publishes to them
     capping    holds nights, and then days, to `data_cap`
+    pinning    tells agents of their pins, and calls them when what they keep has changed
     listeners  has running agents overhear the bytes that a second user asks for
     members    gives agents the certificates of an `authority`, by which neighbours know each other
     attendance takes in what agents report of their neighbours, for the home's `neighbourhood`

@@ -77,7 +77,8 @@ class CapKeeper:
             return []
         refused = Refused(left.night_refusal(), temporary=True, capped=True)
         queued = (session for session in sessions if session.waiter)
-        return [(it, refused) for it in queued if it.request.kind == "fill" or not left.for_days]
+        by_night = (it for it in queued if it.request.kind == "fill" or it.is_nightly)
+        return [(it, refused) for it in (by_night if left.for_days else queued)]
 
     def take_changes(self, changes: Changes | None) -> int:
         """Promise changes to an agent's catalog and return their size, or raise `CappedError`.

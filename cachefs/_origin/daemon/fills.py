@@ -72,6 +72,11 @@ class FillCoordinator:
         returned = await asyncio.to_thread(self._home.catalog.get, "returned_serial", 0)
         needed = version[0], max(version[1], returned)
         self._seen_full.intersection_update(session.key for session in sessions)
+        for session in self._sessions:  # `agent run` has no watch while it fetches kept files.
+            if session.request.keeps and self.is_running(session.user):
+                self._running_until[session.user] = time.monotonic() + _STILL_RUNNING
+            if session.request.keeps:
+                self._end_if_out_of_time(session)
         idle, full = set(), set()
         is_capped, may_fill = self._cap.is_reached, self._cap.night_may_begin
         for session in sessions:

@@ -25,6 +25,7 @@ from cachefs._origin.daemon.holders import Holders
 from cachefs._origin.daemon.listeners import Listeners
 from cachefs._origin.daemon.members import Members
 from cachefs._origin.daemon.night import NightLimits
+from cachefs._origin.daemon.pinning import Pinning
 from cachefs._origin.daemon.recording import Recorder
 from cachefs._origin.daemon.relays import Relays
 from cachefs._origin.daemon.requests import SessionTable
@@ -37,7 +38,7 @@ from cachefs._origin.library.operations import DiskOperation
 from cachefs._origin.meter import Meter
 from cachefs._planning.delivery.scheduler import Scheduler
 from cachefs._platform.processes import affordable
-from cachefs._protocol.messages import Request
+from cachefs._protocol.messages import Done, Request
 
 _CHORES_EVERY = 0.25
 _LONGEST_WAIT = 1.0
@@ -82,7 +83,7 @@ class Daemon:
         self._link, self._cap = Pacer(home.config.link_rate), CapKeeper(home, meter)
         self._night = NightLimits(home, self._tasks)
         self._admissions = AdmissionPool(home, lambda: self._scanner, self._scanned)
-        self._members = Members(home)
+        self._members, self._pinning = Members(home), Pinning(home)
         blobs = BlobReferences(self._carrier, self._tasks, self._started, self._wake.set)
         self._recorder = Recorder(home, meter, self._carrier, self._is_running, once=once)
         relays = Relays()
@@ -104,6 +105,7 @@ class Daemon:
             recorder=self._recorder,
             night=self._night,
             cap=self._cap,
+            pinning=self._pinning,
             scheduler=self._scheduler,
             blobs=blobs,
             meter=meter,
@@ -238,6 +240,8 @@ class Daemon:
             elif session.state is State.QUEUED and session.layout_serial < version[1]:
                 self._sessions.admit(session)
         self._night.release(placement, await self._fills.update(version))
+        for session in await self._pinning.to_call(self._sessions, self._night, self._cap):
+            self._sessions.answer(session, Done())
         if any(session.waiter and session.waiter.placement for session in self._sessions):
             self._wake.set()
         self._report_users()
@@ -270,6 +274,8 @@ class Daemon:
             self._follow_users()
         self._attendance.hear(user, request)
         self._meter.user(user, recent_bytes=request.recent_bytes)
+        if request.keeping or not request.borrows:
+            self._meter.user(user, keeping=request.keeping)
 
     def _follow_users(self) -> None:
         """`users add` and `remove` take effect without a reload, as the policy and the cap do."""

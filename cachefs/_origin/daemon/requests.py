@@ -21,6 +21,7 @@ from cachefs._origin.daemon.holders import Holders
 from cachefs._origin.daemon.listeners import Listeners
 from cachefs._origin.daemon.members import Members
 from cachefs._origin.daemon.night import NightLimits
+from cachefs._origin.daemon.pinning import Pinning
 from cachefs._origin.daemon.recording import Recorder
 from cachefs._origin.daemon.relays import Relays
 from cachefs._origin.daemon.session import Session, State
@@ -68,6 +69,7 @@ class SessionTable:
         recorder: Recorder,
         night: NightLimits,
         cap: CapKeeper,
+        pinning: Pinning,
         scheduler: Scheduler,
         blobs: BlobReferences,
         meter: Meter,
@@ -86,6 +88,7 @@ class SessionTable:
         self._members, self._holders, self.listeners = members, holders, listeners
         self.recorder, self.relays, self.forwarder = recorder, relays, forwarder
         self._catalogs, self._cap = catalogs, cap
+        self._pinning = pinning
         self._on_request, self._on_change = on_request, on_change
         self._sessions: dict[tuple[str, str], Session] = {}
         self._open_by_user = Counter[str]()
@@ -112,7 +115,7 @@ class SessionTable:
             self._put_in_flight(session, 0, session.heard_at)
         self._sessions[session.key] = session
         self._open_by_user[user] += 1
-        self._meter.user(user, last_seen=time.time() - idle, held=request.held)
+        self._meter.user(user, last_seen=time.time() - idle, held=request.really_held)
         released = SECOND_RELEASE if request.by_segment else FIRST_RELEASE
         self._meter.user(user, software=request.software or released)
         if request.kind != "get":
@@ -271,6 +274,8 @@ class SessionTable:
                 admission = await self.listeners.consider(session, admission, self)
             if session.is_nightly:  # Its layout may be newer than the limits that were last read.
                 await self._night.refresh()
+            if session.request.kind == "fill":
+                await self._pinning.refresh()
         except CappedError as error:
             self.answer(session, Refused(str(error), temporary=True, capped=True))
         except (CachefsError, OSError) as error:
@@ -294,6 +299,7 @@ class SessionTable:
         if first := not session.accepted:
             self._meter.delivered([(waiter.cohort, waiter.local)])
         notice = admission.notice.with_remarks(neighbours=news, paced=request.pace is not None)
+        notice = notice.with_remarks(pins=self._pinning.news_for(session))
         if shared:
             self.tell(session, structs.replace(notice, changes=shared.changes))
             self.announce(session, shared.sent, shared.size, shared.sent_at)

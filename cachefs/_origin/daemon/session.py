@@ -99,8 +99,8 @@ class Session:
 
     @property
     def is_nightly(self) -> bool:
-        """Whether it is a fill that nobody is waiting for, which the night's limits bind."""
-        return self.request.kind == "fill" and not self.request.urgent
+        """Whether it is for a cache, with nobody waiting, so that the night's limits bind it."""
+        return (self.request.kind == "fill" or self.request.keeps) and not self.request.urgent
 
     def move_to(self, state: State) -> None:
         assert state in _TRANSITIONS[self.state], f"{self.state} cannot lead to {state}"

@@ -2,6 +2,7 @@
 
     status    gathers the facts from the home's state, whether or not a daemon runs
     sites     adds who runs at each site, and how much of the library they hold
+    coverage  counts that, in bytes and in whole files
     bill      adds up all that the link has carried, and the month under `data_cap`
     checks    finds what needs the admin, for the page and for `cachefs doctor`
     wording   puts them into the rows and sentences that the terminal and the page share

@@ -12,7 +12,7 @@ from pathlib import Path
 from cachefs._base.addresses import format_address
 from cachefs._base.disk import spare_space
 from cachefs._base.errors import CachefsError
-from cachefs._base.text import plural, show
+from cachefs._base.text import plural, show, some_of
 from cachefs._base.units import ago, format_size
 from cachefs._origin.cap import format_day
 from cachefs._origin.config import DEFAULT_MONITOR
@@ -168,7 +168,7 @@ def caches(home: Home, users: Sequence[UserStatus]) -> Iterator[Finding]:
             remedy = f"Placement waits for the data cap. {_RAISE}, or use `agent sync --from`."
         elif home.transport.local:
             remedy = PLACE + "."
-        yield Finding("caches", f"Not full: {wording.some(lacking)}", remedy)
+        yield Finding("caches", f"Not full: {some_of(lacking)}", remedy)
     else:
         yield Finding("caches", "Each holds all that is planned for it")
 
@@ -196,7 +196,7 @@ def old_agents(home: Home) -> Iterator[Finding]:
             costs.append("Pinned files do not borrow, so their new versions cross whole")
     if any(states[user].software == FIRST_RELEASE for user in old):
         costs.append("Those of 0.1.0 keep no recent blocks, and do not fill a long link")
-    waits = f"Version 0.2.0 or older runs at {wording.some(old)}, and all works, but costs more"
+    waits = f"Version 0.2.0 or older runs at {some_of(old)}, and all works, but costs more"
     yield Finding("agents", ". ".join([waits, *costs]))
 
 

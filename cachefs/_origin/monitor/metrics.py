@@ -47,6 +47,8 @@ _PER_SITE: tuple[tuple[str, str, Callable[[SiteStatus], int]], ...] = (
     ("running", "Those who serve their neighbours now.", lambda site: len(site.running)),
     ("covered_bytes", "What those hold of the library.", lambda site: site.covered_bytes),
     ("planned_bytes", "The same with all on and full.", lambda site: site.planned_bytes),
+    ("covered_files", "The files that are whole now.", lambda site: site.covered_files),
+    ("planned_files", "The same with all on and full.", lambda site: site.planned_files),
     ("copies", "The fewest copies of any of that.", lambda site: site.copies),
 )
 

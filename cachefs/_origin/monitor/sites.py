@@ -3,14 +3,24 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
-from functools import lru_cache
 
-from cachefs._base.ranges import EVERYTHING, Ranges
+from cachefs._base.ranges import NOTHING
 from cachefs._origin.home import Home
+from cachefs._origin.ledger import UserState
 from cachefs._origin.library.catalog import OriginCatalog
+from cachefs._origin.monitor.coverage import Holding, copies, covered
 from cachefs._origin.neighbourhood import ALONE
 from cachefs._origin.sites import named_sites, read_neighbourhood
-from cachefs._planning.layout.sites import fewest_copies, held_between
+from cachefs._protocol.pins import KeepReport
+
+
+@dataclass(frozen=True)
+class Addition:
+    """The whole files and the bytes that a site would gain if a user's machine were on."""
+
+    user: str
+    files: int
+    bytes: int
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,11 @@ class SiteStatus:
     """What its users have taken from neighbours: to read it, and to fill their caches."""
     uptime: dict[str, float]
     """By user, how often its machine is on when its neighbours are, from 0 to 1."""
+    covered_files: int = 0
+    planned_files: int = 0
+    """The files that are whole within `covered_bytes`, and within `planned_bytes`."""
+    best_to_start: Addition | None = None
+    """The machine that is off and would add most, if any would add something."""
 
 
 @dataclass(frozen=True)
@@ -63,18 +78,24 @@ def neighbour_status(home: Home, *, serving: bool) -> NeighbourStatus | None:
     connected = {user: state for user, state in states.items() if state.running and serving}
     for name, users in members.items():
         residents = {user: known.resident(user) for user in sorted(users)}
-        held = {u: connected[u].held for u, r in residents.items() if r.present and u in connected}
+        caches = {user: _holding(states.get(user, UserState())) for user in residents}
+        held = {u: caches[u] for u, r in residents.items() if r.present and u in connected}
+        full = {user: _when_full(states.get(user, UserState())) for user in residents}
+        now, planned = covered(home.catalog, held), covered(home.catalog, full)
         sites.append(
             SiteStatus(
                 name=name,
                 users=list(residents),
                 running=list(held),
-                covered_bytes=_covered(home.catalog, held),
-                planned_bytes=_covered(home.catalog, dict.fromkeys(residents, EVERYTHING)),
-                copies=_copies(home.catalog, tuple(residents)),
+                covered_bytes=now.bytes,
+                planned_bytes=planned.bytes,
+                copies=copies(home.catalog, tuple(residents)),
                 delivered_bytes=sum(resident.delivered for resident in residents.values()),
                 placed_bytes=sum(resident.placed for resident in residents.values()),
                 uptime={user: round(resident.uptime, 2) for user, resident in residents.items()},
+                covered_files=now.files,
+                planned_files=planned.files,
+                best_to_start=_best_to_start(home.catalog, held, caches) if now < planned else None,
             )
         )
     today = NeighbourTraffic(known.delivered_today, known.placed_today)
@@ -86,34 +107,22 @@ def neighbour_status(home: Home, *, serving: bool) -> NeighbourStatus | None:
     )
 
 
-def _covered(catalog: OriginCatalog, held: Mapping[str, Ranges]) -> int:
-    if not held:
-        return 0
-    with catalog.reading():
-        return _covered_at(catalog, (catalog.epoch, catalog.serial), tuple(held.items()))
+def _holding(state: UserState) -> Holding:
+    return Holding(state.held, state.keeping.whole if state.keeping else NOTHING)
 
 
-def _copies(catalog: OriginCatalog, users: tuple[str, ...]) -> int:
-    with catalog.reading():
-        return _copies_at(catalog, (catalog.epoch, catalog.serial), users)
+def _when_full(state: UserState) -> Holding:
+    keeping = state.keeping or KeepReport()
+    return Holding(~keeping.given_up, keeping.whole)
 
 
-# These take time in proportion to the library, and the monitor asks again and again.
-
-
-@lru_cache(maxsize=64)
-def _covered_at(
-    catalog: OriginCatalog, version: object, held: tuple[tuple[str, Ranges], ...]
-) -> int:
-    segments = dict(held)
-    return held_between(catalog.index, segments, _live_at(catalog, version), segments).size
-
-
-@lru_cache(maxsize=64)
-def _copies_at(catalog: OriginCatalog, version: object, users: tuple[str, ...]) -> int:
-    return fewest_copies(catalog.index, users, _live_at(catalog, version))
-
-
-@lru_cache(maxsize=1)
-def _live_at(catalog: OriginCatalog, version: object) -> Ranges:
-    return catalog.live()
+def _best_to_start(
+    catalog: OriginCatalog, running: Mapping[str, Holding], caches: Mapping[str, Holding]
+) -> Addition | None:
+    """It goes by what each machine held when it was last heard from."""
+    now, off = covered(catalog, running), [user for user in caches if user not in running]
+    with_each = {user: covered(catalog, {**running, user: caches[user]}) for user in off}
+    user = max(with_each, key=with_each.__getitem__, default=None)
+    if user is None or (best := with_each[user]) <= now:
+        return None
+    return Addition(user, best.files - now.files, best.bytes - now.bytes)

@@ -47,6 +47,8 @@ class UserStatus:
     version: str | None = None
     system: str | None = None
     """With `version`, what its agent was at its last request. None until it has made one."""
+    kept_bytes: int = 0
+    """The files of `cachefs pin` and `agent keep`, which take their room from the other two."""
 
 
 @dataclass(frozen=True)
@@ -100,16 +102,18 @@ def user_statuses(home: Home) -> list[UserStatus]:
     index, states, held = home.catalog.index, home.ledger.users(), caches_of(home).held(keep=True)
     outline = index.outline()
     size, serving = outline.library_bytes or home.catalog.totals()[1], home.is_running("serve")
-    statuses = []
+    statuses, kept = [], caches_of(home).kept()
     for name, user in home.config.users.items():
         state, room = states.get(name, UserState()), outline.recent_room(name)
+        given_up = index.share_bytes(name, kept[name].given_up)
         statuses.append(
             UserStatus(
                 name=name,
                 cache_size=str(user.budget),
                 budget_bytes=user.budget.of(size),
                 cached_bytes=index.share_bytes(name, held[name]),
-                planned_bytes=outline.seat(name)[0].share_of(outline.tier_bytes),
+                planned_bytes=outline.seat(name)[0].share_of(outline.tier_bytes) - given_up,
+                kept_bytes=kept[name].whole.size,
                 filled_at=state.filled_at,
                 last_seen=state.last_seen,
                 pending_requests=state.pending_requests,

@@ -4,15 +4,14 @@ import time
 from collections.abc import Sequence
 from statistics import fmean
 
-from cachefs._base.text import plural
+from cachefs._base.text import plural, some_of
 from cachefs._base.units import ago, format_size
 from cachefs._origin.cap import format_day
 from cachefs._origin.monitor.bill import CapStatus
 from cachefs._origin.monitor.status import LimitsStatus, Status, UserStatus
 from cachefs._origin.traffic import Traffic
 
-LINK_ALIGN, _USER_ALIGN, SITE_ALIGN = "<>>", "<>>><<<<>", "<>>>>>>"
-_USERS_NAMED = 5
+LINK_ALIGN, _USER_ALIGN, SITE_ALIGN = "<>>", "<>>><<<<>", "<>>>>>>>"
 _BILL = {
     "day": "day",
     "night": "night",
@@ -83,6 +82,7 @@ def site_rows(status: Status) -> list[tuple[str, ...]]:
             percent(site.planned_bytes, status.library_bytes),
             str(site.copies),
             format_size(site.delivered_bytes + site.placed_bytes),
+            f"{site.covered_files:,} of {status.files:,}",
         )
         for site in (status.neighbours.sites if status.neighbours else ())
     ]
@@ -94,6 +94,7 @@ def site_rows(status: Status) -> list[tuple[str, ...]]:
         "with all on",
         "copies",
         "from neighbours",
+        "whole files now",
     )
     return [heading, *rows] if rows else []
 
@@ -111,7 +112,7 @@ def _traffic(traffic: Traffic) -> list[str]:
 
 
 def user_table(users: Sequence[UserStatus]) -> tuple[list[tuple[str, ...]], str]:
-    """The rows and their alignment. The last column is left out if nobody keeps recent blocks."""
+    """The rows and their alignment. The last two columns are left out while nobody has any."""
     heading: list[tuple[str, ...]]
     heading = [
         ("User", "budget", "cached", "full", "filled", "last seen", "pending", "agent", "recent")
@@ -133,7 +134,11 @@ def user_table(users: Sequence[UserStatus]) -> tuple[list[tuple[str, ...]], str]
         for user in users
     ]
     end = None if any(user.recent_budget_bytes for user in users) else -1
-    return [row[:end] for row in rows], _USER_ALIGN[:end]
+    rows, align = [row[:end] for row in rows], _USER_ALIGN[:end]
+    if not any(user.kept_bytes for user in users):
+        return rows, align
+    kept = ["kept", *(format_size(user.kept_bytes) for user in users)]
+    return [(*row, cell) for row, cell in zip(rows, kept, strict=True)], align + ">"
 
 
 def advice(status: Status) -> list[str]:
@@ -151,17 +156,18 @@ def advice(status: Status) -> list[str]:
             f"{drift.saving:.0%} less by day, and move {format_size(drift.bytes_to_move)} once: "
             "`cachefs place --relayout` does it."
         )
+    for site in status.neighbours.sites if status.neighbours else ():
+        if best := site.best_to_start:
+            lines.append(
+                f"Of the machines that are off at {site.name}, {best.user} would add most: "
+                f"{plural(best.files, 'whole file')} and {format_size(best.bytes)}."
+            )
     if status.neighbours and (alone := status.neighbours.alone):
         lines.append(
-            f"No neighbour is in reach of {some(alone)}. If there should be one, "
+            f"No neighbour is in reach of {some_of(alone)}. If there should be one, "
             "`cachefs doctor` on that machine says what is in the way."
         )
     return lines
-
-
-def some(users: Sequence[str]) -> str:
-    more = len(users) - _USERS_NAMED
-    return ", ".join(users[:_USERS_NAMED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _limits(limits: LimitsStatus) -> str:
@@ -174,7 +180,7 @@ def _limits(limits: LimitsStatus) -> str:
     stopped = " Their fills have stopped." if limits.until and limits.until < time.time() else ""
     return (
         f"The last placement's `{' '.join(flags)}` still holds for "
-        f"{some(limits.users)}.{stopped} "
+        f"{some_of(limits.users)}.{stopped} "
         f"It ends when a cache is full, or `cachefs place` runs again{night}."
     )
 

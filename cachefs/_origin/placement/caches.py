@@ -8,6 +8,7 @@ from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._origin.home import Home
 from cachefs._origin.placement.reading import LibraryPass
 from cachefs._origin.placement.throttle import Throttle
+from cachefs._protocol.pins import KeepReport
 
 
 @dataclass
@@ -36,6 +37,11 @@ class Caches(ABC):
 
         With `keep`, a folder that had to be listed gets a note of it, which spares the next caller.
         """
+
+    def kept(self) -> dict[str, KeepReport]:
+        """What each user's cache keeps whole beside those, as well as the origin can tell."""
+        reports = {user: state.keeping for user, state in self._home.ledger.users().items()}
+        return {user: reports.get(user) or KeepReport() for user in self._home.config.users}
 
     @abstractmethod
     def prepare(self, library: LibraryPass) -> None:

@@ -12,22 +12,32 @@ from cachefs._base.text import show
 from cachefs._origin.enrolment import enrol_locally
 from cachefs._origin.home import Home
 from cachefs._origin.library.catalog import LayoutForm
+from cachefs._origin.pins import list_for, read_pins
 from cachefs._origin.placement.caches import Caches, Filled
+from cachefs._origin.placement.night import NO_LIMITS, PlacementLimits
 from cachefs._origin.placement.reading import LibraryPass
 from cachefs._origin.placement.spending import Spending
 from cachefs._origin.placement.throttle import Throttle
 from cachefs._planning.layout.model import Segment
 from cachefs._platform.processes import affordable
 from cachefs._protocol.messages import Changes
+from cachefs._protocol.pins import KeepReport, Pinned
 from cachefs._store.cache import Cache
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.holdings import Holdings
+from cachefs._store.kept import Kept
+from cachefs._store.kept_room import without_room
+from cachefs._store.kept_update import KeptUpdate, Step
 from cachefs._store.layout_tables import SMALL_LAYOUT
 from cachefs._store.recent import Allowance
 from cachefs._store.segments import Segments
 from cachefs._store.stand_ins import find_suspects
 
 _LOCK_TRIES = 50
+
+
+class _BusyError(CachefsError):
+    """A cache's own agent holds its fill lock."""
 
 
 class LocalCaches(Caches):
@@ -42,6 +52,16 @@ class LocalCaches(Caches):
                 )
         return held
 
+    def kept(self) -> dict[str, KeepReport]:
+        kept = super().kept()
+        for user in kept:
+            with (
+                suppress(OSError, CachefsError),
+                (own := Kept(self._home.cache_folder(user))).bytes,
+            ):
+                kept[user] = own.report(self._home.catalog.epoch)
+        return kept
+
     def prepare(self, library: LibraryPass) -> None:
         """Hash first, since the layout holds only what new files cannot borrow.
 
@@ -55,6 +75,17 @@ class LocalCaches(Caches):
 
     def wait(self, throttle: Throttle) -> None:
         """Nothing: `fill` has done all that could be done."""
+
+
+def keep_locally(home: Home, users: list[str], progress: Progress) -> list[str]:
+    """Bring some caches up to their pins, and write no segment. Return any problems."""
+    outline = home.catalog.index.outline()
+    if not (placed := [user for user in users if user in outline.seat(user)[0].members]):
+        return []
+    is_day = NO_LIMITS.allowed_rate(home.config, time.time()) == 0
+    throttle = Throttle(home.config, PlacementLimits(ignore_window=True))
+    library = LibraryPass(home, home.scanner(), throttle, progress)
+    return _CacheWriter(home, library, throttle, progress).keep(placed, only_urgent=is_day).problems
 
 
 class _CacheWriter:
@@ -73,6 +104,7 @@ class _CacheWriter:
         self._kept: dict[str, Ranges] = {}
         """The segments that each cache had then."""
         self._spending, self._result = Spending(home), Filled()
+        self._only_urgent = False
 
     def run(self) -> Filled:
         """Fill all caches. Each lock takes a descriptor, so a large fleet takes several passes."""
@@ -86,6 +118,18 @@ class _CacheWriter:
         self._result.is_capped = self._spending.is_capped
         if self._failed and self._failed == set(users):
             raise CachefsError(self._result.problems[0])
+        return self._result
+
+    def keep(self, users: list[str], *, only_urgent: bool) -> Filled:
+        """Do only what pins need. An agent that is filling its cache hears of them by itself."""
+        self._only_urgent = only_urgent
+        self._library.hash_the_rest()
+        try:
+            for user in users:
+                with self._trying(user), suppress(_BusyError), ExitStack() as locks:
+                    self._finish(user, self._open(user, locks))
+        finally:
+            self._spending.save()
         return self._result
 
     def _fill(self, users: list[str]) -> None:
@@ -125,17 +169,20 @@ class _CacheWriter:
             except BlockingIOError:
                 time.sleep(0.1)
         else:
-            raise CachefsError("its agent is filling it; place again later.")
+            raise _BusyError("its agent is filling it; place again later.")
         with cache.catalog:  # A cache that a newer version has written must not be swept.
             cache.version()
+            self._update_kept(user, cache, fetch=False)  # A pin that has ended frees room.
             vouched = cache.swept()
         with catalog.reading():
             segments = Segments(cache.segment_folder, catalog, user)
             planned, allowance = segments.planned(), Allowance.of(catalog, user)
+        with cache.kept.bytes:
+            planned -= without_room(cache, catalog, user)
         held = segments.sweep(planned, vouched)
         self._missing[user], self._kept[user] = planned - held, held
         with closing(cache.recent):
-            cache.recent.allow(allowance)
+            cache.recent.allow(cache.within_room(allowance))
         return segments
 
     def _write_missing(self, caches: dict[str, Segments]) -> None:
@@ -184,11 +231,37 @@ class _CacheWriter:
                 self._update_catalog(cache)
             self._replace_stand_ins(user, cache, segments)
             cache.record_fill(user, now, segments.stamp, wrote=user in self._written)
-            state: dict[str, object] = {"held": (held := cache.held())}
-        if not self._home.catalog.index.lacks_any(user, held):
+            self._update_kept(user, cache, fetch=True)
+            state: dict[str, object] = {"held": cache.held()}
+            settled = cache.settled()
+        if not self._home.catalog.index.lacks_any(user, settled):
             state["filled_at"] = now
             self._result.full.add(user)
         self._home.ledger.update_users({user: state})
+
+    def _update_kept(self, user: str, cache: Cache, *, fetch: bool) -> None:
+        """Give a cache its pins, and with `fetch` the latest versions of all that it keeps."""
+        home, now = self._home, time.time()
+        cache.kept.follow(list_for(user, read_pins(home.catalog, now), home.config, now))
+        if not (cache.kept.is_in_use and cache.catalog.serial):
+            return
+        with cache.kept.bytes, closing(cache.recent):
+            (update := KeptUpdate(cache, user)).begin()
+            if fetch:
+                update.fetch(self._read_step, self._progress, self._is_due)
+            update.finish()
+        if fetch and update.left_out:
+            self._result.problems.append(f"For {user}: {update.shortage()}")
+
+    def _is_due(self, wish: Pinned) -> bool:
+        return wish.is_urgent or not self._only_urgent
+
+    def _read_step(self, step: Step) -> None:
+        if self._throttle.may_go_on() and self._spending.allows(step.blocks.size):
+            step.runs += self._library.read_blocks(step.files, step.blocks)
+            self._result.moved += (size := sum(len(data) for _, data in step.runs))
+            self._spending.add(size)
+            self._throttle.spend(size)
 
     def _replace_stand_ins(self, user: str, cache: Cache, segments: Segments) -> None:
         """Write anew the segments that hold zeros for a file which has returned."""

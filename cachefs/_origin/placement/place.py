@@ -14,6 +14,7 @@ from cachefs._origin.library.catalog import OriginCatalog
 from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.library.scanner import Scanner
 from cachefs._origin.library.walk import require_library
+from cachefs._origin.pins import paths_for_layout
 from cachefs._origin.placement import numbering
 from cachefs._origin.placement.baseline import ordinary_fill
 from cachefs._origin.placement.caches import Caches, Filled
@@ -28,6 +29,8 @@ from cachefs._origin.placement.throttle import Throttle
 from cachefs._origin.sites import sites_for_placement
 from cachefs._origin.traffic import Traffic
 from cachefs._planning.layout.model import Layout
+from cachefs._protocol.pins import PinList
+from cachefs._store.kept_update import stored_for
 
 _MASS_DELETION_FILES = 10
 _DRY_READING = 60.0
@@ -169,6 +172,7 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
     history = home.ledger.history_at(now, config.half_life)
     logged = home.ledger.log_end() if config.request_log else None
     sites, site_notes = sites_for_placement(home)
+    in_layout = paths_for_layout(home, now)
     with catalog.reading():
         inputs = {
             "planned_sites": repr(sites) if sites else None,
@@ -176,6 +180,7 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
             "planned_serial": catalog.get("scan_serial", 0),
             "planned_around": catalog.unreadable().size or None,
             "planned_log": logged,
+            "planned_pins": repr(in_layout) if in_layout else None,
         }
         popular = any(requests > 1 for requests in history.values())
         unchanged = all(catalog.get(key) == value for key, value in inputs.items())
@@ -187,6 +192,9 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
                 + " ".join(describe_faults(catalog.faults()))
             )
         inventory = take_inventory(catalog, config.policy, history)
+        inventory = replace(
+            inventory, pin=inventory.pin | stored_for(catalog, in_layout, PinList())
+        )
         old = catalog.layout()
         placed = {"placed_files": catalog.count_versions(), "placed_end": catalog.next_address}
     del history  # A million paths take much room, and the inventory has their counts.

@@ -5,6 +5,7 @@ from collections import deque
 from functools import partial
 
 from cachefs._base.progress import Progress
+from cachefs._base.ranges import Ranges
 from cachefs._origin.home import Home
 from cachefs._origin.library.catalog import Lack
 from cachefs._origin.library.faults import Fault, fault_over
@@ -33,6 +34,7 @@ class LibraryPass:
         self._reader = Reader(
             home.config.library, home.catalog, holes=True, may_borrow=home.may_borrow
         )
+        self._library = home.config.library
         self._proving = home.config.neighbours
         self._faults: dict[bytes, Fault] = {}
         self._saved_at = time.monotonic()
@@ -50,6 +52,24 @@ class LibraryPass:
                 if self._is_faulty(stale):
                     return None
                 # Else its addresses are a hole from now on.
+
+    def read_blocks(self, files: list[Entry], blocks: Ranges) -> list[tuple[int, memoryview]]:
+        """Read some blocks of hashed files. Those that have changed or fail are left out."""
+        reader, runs = Reader(self._library, self._catalog), list[tuple[int, memoryview]]()
+
+        def read() -> None:
+            while left:
+                start, end = left.pop()
+                reader.read(start, data := memoryview(bytearray(end - start)))
+                runs.append((start, data))
+
+        left = [run for file in reversed(files) for run in blocks.clip(file.address, file.end)]
+        while left:
+            try:
+                supervised(read)
+            except StaleError as stale:
+                self._is_faulty(stale)
+        return runs
 
     def hash_the_rest(self) -> None:
         """Files that have not been read are hashed now, so that no request has to wait for it.

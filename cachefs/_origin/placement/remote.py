@@ -34,7 +34,7 @@ class RemoteCaches(Caches):
                     "start `cachefs serve`."
                 )
             states = home.ledger.users().items()
-            lacking = sum(index.share_bytes(user, ~s.held) for user, s in states if s.running)
+            lacking = sum(index.share_bytes(user, ~s.settled) for user, s in states if s.running)
             if left is None or lacking > left:
                 self._progress.begin("Waiting for agents", lacking)
             else:

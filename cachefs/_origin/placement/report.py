@@ -72,7 +72,10 @@ def report(
     skipped = [
         f"Skipped '{show(entry.path)}': {show(entry.detail)}." for entry in catalog.skipped()
     ]
-    pending = sum(index.share_bytes(user, ~held) for user, held in caches.held().items())
+    kept = caches.kept()
+    pending = sum(
+        index.share_bytes(user, ~held - kept[user].given_up) for user, held in caches.held().items()
+    )
     tiers = describe_tiers(index.outline())
     problems = describe_faults(catalog.faults()) + skipped + filled.problems
     choice = (stored_verdict(catalog) or Verdict()).sentence

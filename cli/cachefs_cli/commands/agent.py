@@ -93,6 +93,8 @@ def status(cache_dir: CacheOption = None, as_json: JsonOption = False) -> None:
     if found.recent_budget_bytes or found.recent_bytes:
         kept, room = format_size(found.recent_bytes), format_size(found.recent_budget_bytes)
         rows.insert(3, ("Recent:", f"{kept} of {room}"))
+    if found.kept_bytes:
+        rows.insert(3, ("Kept:", f"{format_size(found.kept_bytes)}, which `agent keep` lists"))
     print_table(rows, "<<")
 
 

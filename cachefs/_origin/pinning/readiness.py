@@ -1,0 +1,139 @@
+"""Who has each pin so far, and what the others still need of the link."""
+
+import time
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from cachefs._base.errors import TryLaterError
+from cachefs._base.progress import Progress
+from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._origin.home import Home
+from cachefs._origin.ledger import UserState
+from cachefs._origin.pins import Pin, list_for, read_pins
+from cachefs._origin.placement.place import caches_of
+from cachefs._origin.sites import sites_for_placement
+from cachefs._planning.layout.sites import held_between
+from cachefs._protocol.pins import Need
+from cachefs._store.entries import ranges_of
+from cachefs._store.kept_room import matching
+from cachefs._store.kept_update import files_of
+from cachefs._store.naming import path_as_text
+from cachefs._store.patterns import Patterns
+
+_TIME_TO_CONNECT, _LOOK_EVERY = 1.5, 0.3
+_STILL_AT_WORK = 30.0
+"""Seconds of silence for which an agent that has said that it is fetching is waited for."""
+
+
+class Readiness:
+    """What each user's cache holds, as far as the origin knows at one moment."""
+
+    def __init__(self, home: Home) -> None:
+        self._home, caches = home, caches_of(home)
+        self._held, self.kept = caches.held(), caches.kept()
+
+    def lacking(self, user: str, stored: Ranges) -> Ranges:
+        """Those of some addresses that a user's cache does not have whole."""
+        catalog, left = self._home.catalog, stored - self.kept[user].whole
+        with catalog.reading():
+            tiers = [tier.id for tier in catalog.index.seat(user)[0].tiers if tier.pinned]
+            runs = (run for tier in tiers for run in catalog.index.runs(tier, left))
+            return left - Ranges(
+                (start, end) for start, end, id_ in runs if id_ in self._held[user]
+            )
+
+    def link_bytes(self, users: Collection[str], stored: Ranges) -> int:
+        """About what the link must carry for some users to have some addresses whole."""
+        home = self._home
+        sites = [list(site.uptime) for site in sites_for_placement(home)[0]]
+        in_sites = {user for site in sites for user in site}
+        groups = [site for site in sites if not set(site).isdisjoint(users)]
+        groups += [[user] for user in users if user not in in_sites]
+        sizes, anywhere = [], NOTHING
+        for group in groups:
+            left = stored - Ranges.union(self.kept[user].whole for user in group)
+            with home.catalog.reading():
+                held = held_between(home.catalog.index, group, left, self._held)
+            sizes.append(left.size - held.size)
+            anywhere |= left - held.whole
+        is_shared = home.config.transport == "multicast" or home.config.network.get("blob_url")
+        return min(sum(sizes), anywhere.size) if is_shared else sum(sizes)
+
+
+@dataclass(frozen=True)
+class PinStatus:
+    """One line of `cachefs pin`. The field names are the JSON keys."""
+
+    path: str
+    """A file or folder, or the patterns of the config's `pin`."""
+    in_config: bool
+    users: list[str]
+    by: float | None
+    until: float | None
+    files: int
+    bytes: int
+    have: list[str]
+    """The users whose caches hold all of it."""
+    lacking_bytes: dict[str, int]
+    """For each of the others, how much is not whole there yet."""
+
+
+def pin_statuses(home: Home, pins: Sequence[Pin] | None = None) -> list[PinStatus]:
+    """The state of some pins, or else of all, with the config's first."""
+    catalog, policy, readiness = home.catalog, home.config.policy, Readiness(home)
+
+    def status(name: str, pin: Pin, count: int, size: int, stored: Ranges) -> PinStatus:
+        users = pin.users_among(home.config.users)
+        lacking = {user: left.size for user in users if (left := readiness.lacking(user, stored))}
+        have, in_config = [user for user in users if user not in lacking], pin is whole_config
+        return PinStatus(name, in_config, users, pin.by, pin.until, count, size, have, lacking)
+
+    found, whole_config = [], Pin(b"")
+    if pins is None and policy.pin:
+        ruled, barred = Patterns(policy.pin), Patterns(policy.never_cache)
+        sizes = [n for path, _, n in catalog.extents() if ruled.covers(path) > barred.covers(path)]
+        stored = matching(catalog, policy.pin) - matching(catalog, policy.never_cache)
+        found.append(status(" ".join(policy.pin), whole_config, len(sizes), sum(sizes), stored))
+    for pin in read_pins(catalog, time.time()) if pins is None else pins:
+        files = files_of(catalog, pin.path, policy.never_cache)
+        size, stored = sum(file.size for file in files), catalog.recipes.stored(ranges_of(files))
+        found.append(status(path_as_text(pin.path), pin, len(files), size, stored))
+    return found
+
+
+def wait_for_agents(home: Home, pins: Sequence[Pin], progress: Progress) -> None:
+    """Return when no agent that is running, or at work, has any more of some pins to fetch."""
+    began, left = time.monotonic(), None
+    while True:
+        now, states = time.time(), home.ledger.users()
+        current = read_pins(home.catalog, now)
+        awaited = {
+            user
+            for user, state in states.items()
+            if _is_fetching(state, list_for(user, current, home.config, now).stamp, now)
+        }
+        statuses = pin_statuses(home, [pin for pin in pins if pin in current])
+        lacking = [(user, size) for it in statuses for user, size in it.lacking_bytes.items()]
+        size = sum(size for user, size in lacking if user in awaited)
+        if not lacking or not (size or time.monotonic() < began + _TIME_TO_CONNECT):
+            return
+        if not home.is_running("serve"):
+            if home.transport.local:
+                return
+            raise TryLaterError(
+                "The pin is saved, but no daemon is running to send it; start `cachefs serve`."
+            )
+        if left is None or size > left:
+            progress.begin("Waiting for agents", size)
+        else:
+            progress.advance(left - size)
+        left = size
+        time.sleep(_LOOK_EVERY + time.time() - now)  # A large pin must not keep a core busy.
+
+
+def _is_fetching(state: UserState, stamp: int, now: float) -> bool:
+    if state.keeping is None:
+        return False
+    is_there = state.running or now < (state.last_seen or 0) + _STILL_AT_WORK
+    has_news = state.running and state.keeping.stamp != stamp
+    return has_news or (is_there and state.keeping.need is not Need.NOTHING)

@@ -1,0 +1,69 @@
+"""The pins of `cachefs pin`. They lie in the catalog, so that a backup of the state has them."""
+
+from collections.abc import Iterable, Sequence
+
+from msgspec import Struct
+
+from cachefs._base.records import dump, load
+from cachefs._origin.config import Config
+from cachefs._origin.home import Home
+from cachefs._origin.library.catalog import OriginCatalog
+from cachefs._protocol.pins import PinList, Pinned
+
+_KEY = "pins"
+_STAYS_URGENT = 86400.0
+"""Seconds after a pin's time for which a machine that is late still fetches it by day."""
+
+
+class Pin(Struct, frozen=True):
+    """A file or folder that some users' caches keep whole. Times are Unix seconds."""
+
+    path: bytes
+    users: tuple[str, ...] | None = None
+    """None stands for all, those who join later too."""
+    by: float | None = None
+    until: float | None = None
+    urgent_from: float | None = None
+    """When it ceases to wait for the night, so as to be there `by` its time."""
+
+    def users_among(self, users: Iterable[str]) -> list[str]:
+        return [user for user in users if self.users is None or user in self.users]
+
+    def is_urgent(self, now: float) -> bool:
+        if self.urgent_from is None:
+            return False
+        return self.urgent_from <= now < (self.by or self.urgent_from) + _STAYS_URGENT
+
+
+def read_pins(catalog: OriginCatalog, now: float) -> list[Pin]:
+    """The pins that have not lapsed, the oldest first."""
+    stored = catalog.get(_KEY)
+    pins = load(stored, list[Pin], "The list of pins") if stored else []
+    return [pin for pin in pins if pin.until is None or now < pin.until]
+
+
+def save_pins(catalog: OriginCatalog, pins: Sequence[Pin]) -> None:
+    """Call it in the transaction that has read them."""
+    catalog.set(_KEY, dump(pins) if pins else None)
+
+
+def released_users(home: Home) -> list[str]:
+    """The users whose agents, of 0.2.0 or before, hold only what the layout gives them."""
+    states = home.ledger.users().items()
+    return [u for u, it in states if u in home.config.users and it.is_old]
+
+
+def paths_for_layout(home: Home, now: float) -> list[bytes]:
+    """The pins that the layout must hold, like the config's, so that older agents get them too."""
+    for_all = [pin.path for pin in read_pins(home.catalog, now) if pin.users is None]
+    return for_all if for_all and released_users(home) else []
+
+
+def list_for(user: str, pins: Sequence[Pin], config: Config, now: float) -> PinList:
+    """What one user's cache is told."""
+    own = tuple(
+        Pinned(pin.path, pin.is_urgent(now), len(pin.users or config.users) > 1)
+        for pin in pins
+        if pin.users_among([user])
+    )
+    return PinList(own, config.policy.pin, config.policy.never_cache)
