@@ -56,6 +56,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
         yield _figure(
             "the first page, just after a change", page("/", "New in", changed=True), None
         )
+        time.sleep(3)  # The server catches up with those changes.
         wide = partial(page, "/wide/?start=50000", "100,000 files")
         yield _figure("a page of a folder of 100,000, just after a change", wide(), None)
         yield _figure("its next page", wide(), None)

@@ -14,7 +14,6 @@ from cachefs._store.links import ROOT, BrokenLinkError, follow_path
 
 BETWEEN_PATHS = b"//"
 """No path has this in it, or a slash at either end."""
-_LAST_ARRIVALS = 500
 _VISIBLE = f"kind = {FILE} AND size > 0 AND NOT instr(CAST('/' || path AS BLOB), x'2f2e')"
 """The files with content that have no name in their path which begins with a dot."""
 
@@ -70,29 +69,30 @@ def items_in(catalog: Catalog, path: bytes, names: list[bytes]) -> list[Item | N
 
 def joined_paths(catalog: Catalog, after: bytes, until: bytes | None, limit: int) -> bytes:
     """Up to `limit` paths in order, with `BETWEEN_PATHS`. This is far quicker than a row each."""
-    within, end = (" AND path <= ?", [until]) if until is not None else ("", [])
-    paths = f"SELECT path FROM files WHERE path > ?{within} ORDER BY path LIMIT ?"
+    within, ends = _between(after, until)
+    paths = f"SELECT path FROM files WHERE {within} ORDER BY path LIMIT ?"
     sql = f"SELECT CAST(group_concat(path, ?) AS BLOB) FROM ({paths})"
-    return bytes(catalog.query(sql, BETWEEN_PATHS, after, *end, limit)[0][0] or b"")
+    return bytes(catalog.query(sql, BETWEEN_PATHS, *ends, limit)[0][0] or b"")
 
 
-def newest(catalog: Catalog, count: int, now_ns: int) -> list[bytes]:
-    """The paths of the files that have come to the library last, without hidden and empty ones.
+def path_further_on(catalog: Catalog, after: bytes, by: int) -> bytes | None:
+    """The path that comes so many after one, if there is any."""
+    sql = "SELECT path FROM files WHERE path > ? ORDER BY path LIMIT 1 OFFSET ?"
+    return next((bytes(path) for (path,) in catalog.query(sql, after, by - 1)), None)
 
-    A copy often keeps its old date, but gets new addresses, which each scan gives out in the order
-    of the paths. So later scans come first, and dates decide within one and among the earliest.
-    """
-    select = f"SELECT mtime_ns, path FROM files WHERE {_VISIBLE}"
-    scans: list[list[tuple[int, bytes]]] = []
-    for mtime_ns, path in catalog.query(f"{select} ORDER BY address DESC LIMIT {_LAST_ARRIVALS}"):
-        if not scans or path > scans[-1][-1][1]:
-            scans.append([])
-        scans[-1].append((mtime_ns, path))
-    found = [path for scan in scans[:-1] for _, path in sorted(scan, reverse=True)]
-    if len(found) < count:
-        by_date = f"{select} AND mtime_ns <= ? ORDER BY mtime_ns DESC LIMIT ?"
-        found += [path for _, path in catalog.query(by_date, now_ns, 2 * count)]
-    return list(dict.fromkeys(found))[:count]
+
+def files_with_most(
+    catalog: Catalog, column: str, most: int, within: tuple[bytes, bytes | None], limit: int
+) -> list[tuple[int, int, bytes]]:
+    """The value, time and path of the visible files with the greatest values up to `most`."""
+    between, ends = _between(*within)
+    sql = f"SELECT {column}, mtime_ns, path FROM files WHERE {between} AND {column} <= ?"
+    return catalog.query(f"{sql} AND {_VISIBLE} ORDER BY 1 DESC LIMIT ?", *ends, most, limit)
+
+
+def _between(after: bytes, until: bytes | None) -> tuple[str, list[bytes]]:
+    """An SQL condition, and its values, for the paths after one and up to another."""
+    return ("path > ?", [after]) if until is None else ("path > ? AND path <= ?", [after, until])
 
 
 def _descend(catalog: Catalog, path: bytes) -> tuple[Item | None, dict[bytes, None]]:

@@ -4,7 +4,11 @@ import re
 from contextlib import closing
 from http.client import HTTPConnection
 
+from support.browser import Document
 from support.fleet import PATIENCE, wait_until
+
+PERSON = {"Upgrade_Insecure_Requests": "1"}
+"""The header field by which the server knows a browser."""
 
 
 class Web:
@@ -30,3 +34,13 @@ class Web:
             response = connection.getresponse()
             response.body = response.read()
             return response
+
+
+def elements_in(response, name):
+    return [at for tag, at in Document(response.body.decode()).elements if tag == name]
+
+
+def links_in(response):
+    """The addresses of a listing's entries, without their queries."""
+    links = elements_in(response, "a")
+    return [at["href"].partition("?")[0] for at in links if at.get("class") == "row"]

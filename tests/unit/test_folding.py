@@ -5,10 +5,11 @@ import unicodedata
 
 import pytest
 
-from cachefs._agent.web.folding import fold, natural_key, words_of
+from cachefs._agent.web.folding import fold, fold_long, natural_key, words_of
 
 
 def finds(typed, name):
+    assert fold_long(name.encode()) == fold(name.encode())
     return all(word in fold(name.encode()) for word in words_of(typed))
 
 

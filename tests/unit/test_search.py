@@ -1,13 +1,14 @@
 """The web server's index of names, and what is new, on a catalog that changes."""
 
+import queue
 import random
 from contextlib import closing
 
 import pytest
 
-from cachefs._agent.web import search
+from cachefs._agent.web import arrivals, search, summaries
 from cachefs._agent.web.search import SearchIndex
-from cachefs._store.browsing import newest
+from cachefs._agent.web.summaries import Summary
 from cachefs._store.replica import Replica
 
 
@@ -40,6 +41,7 @@ def names(tmp_path):
 
 def test_the_index_follows_every_change(names, monkeypatch):
     monkeypatch.setattr(search, "_CHUNK", 4)
+    monkeypatch.setattr(summaries, "_PATIENCE", None)
     chance, index, paths = random.Random(0), SearchIndex(names), set()
     parts, matches = [b"a", b"ab", b"b", b"a.c", b"c\xff", b"cd", b"d\n"], 0
     for _ in range(30):
@@ -47,7 +49,10 @@ def test_the_index_follows_every_change(names, monkeypatch):
         paths |= {b"/".join(chance.choices(parts, k=chance.randint(1, 4))) for _ in range(20)}
         names.replace(dict.fromkeys(paths, (0, 0)))
         for folder in (b"", b"a", b"ab/cd"):
-            words, after = chance.sample(["a", "b", "c", "d"], 2), chance.choice([b"", b"b"])
+            words, after = (
+                chance.sample(["a", "b", "c", "d", "ab", "a.c"], 2),
+                chance.choice([b"", b"b"]),
+            )
             prefix = folder and folder + b"/"
             expected = [
                 below
@@ -59,14 +64,29 @@ def test_the_index_follows_every_change(names, monkeypatch):
             matches += len(expected)
     assert matches > 200
 
-    before = index.refresh()
+    before = index.summary.get()
     names.replace(dict.fromkeys(paths | {b"b/new"}, (0, 0)))
-    assert 1 <= len(set(index.refresh()) - set(before)) <= 2
+    assert 1 <= len(set(index.summary.get()) - set(before)) <= 2
 
 
-def test_what_came_last_is_new_whatever_its_date(names):
+def test_a_visitor_gets_the_last_value_while_the_next_takes_long(names):
+    values = queue.Queue()
+    summary = Summary(names, lambda: 1 / values.get())
+    values.put(0)
+    with pytest.raises(ZeroDivisionError):
+        summary.get()
+    values.put(1)
+    assert summary.get() == 1
+    names.replace({})
+    assert summary.get() == 1
+    values.put(2)
+    assert summary.renew().result() == summary.get() == 0.5
+
+
+def test_what_came_last_is_new_whatever_its_date(names, monkeypatch):
+    monkeypatch.setattr(arrivals, "_STRETCH", 2)
     first_scan = {b"a": (7, 0), b"b": (9, 1), b"c": (8, 2), b"from the future": (99, 3)}
     names.replace(first_scan)
-    assert newest(names.catalog, 2, now_ns=10) == [b"b", b"c"]
+    assert arrivals.newest(names, 2, now_ns=10) == [b"b", b"c"]
     names.replace(first_scan | {b"an old copy": (1, 4), b"b/.hidden": (9, 5)})
-    assert newest(names.catalog, 3, now_ns=10) == [b"an old copy", b"b", b"c"]
+    assert arrivals.newest(names, 3, now_ns=10) == [b"an old copy", b"b", b"c"]

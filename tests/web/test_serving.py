@@ -4,7 +4,6 @@ import email
 import io
 import os
 import re
-import signal
 import socket
 import zipfile
 from contextlib import closing
@@ -21,12 +20,11 @@ from cachefs._agent.web.folders import Folders
 from support.browser import Document
 from support.fleet import PATIENCE, Fleet, wait_until
 from support.network import Network, needs_network
-from support.web import Web
+from support.web import PERSON, Web, elements_in, links_in
 
 KIB, MIB = 1 << 10, 1 << 20
 ODD = [b"caf\xe9", b"<img src=x>\"'&.txt", b"100% %41 a+b?c#d;e", b"a:b\\c", b"new\nline", b"*"]
 WIDE = 2000
-PERSON = {"Upgrade_Insecure_Requests": "1"}
 GREETING = "Привет, как дела? Это урок."
 SUBTITLES = f"1\r\n00:00:01,000 --> 00:00:02,000\r\n{GREETING}\r\n"
 
@@ -54,16 +52,6 @@ def site(tmp_path_factory):
         web.fleet, web.library = fleet, fleet.library
         yield web
         assert "Anyone" not in web.process.stop().err
-
-
-def elements_in(response, name):
-    return [at for tag, at in Document(response.body.decode()).elements if tag == name]
-
-
-def links_in(response):
-    """The addresses of a listing's entries, without their queries."""
-    links = elements_in(response, "a")
-    return [at["href"].partition("?")[0] for at in links if at.get("class") == "row"]
 
 
 def turns_in(response):
@@ -178,7 +166,8 @@ def test_folders_links_search_and_pages(site):
 
     (site.library / "new").write_text("new")
     wait_until(lambda: "new" in links_in(site.get("/")), "the new file")
-    assert re.search('class="new"><li><a href="new', site.get("/", **PERSON).body.decode())
+    is_new = re.compile(b'class="new"><li><a href="new').search
+    wait_until(lambda: is_new(site.get("/", **PERSON).body), "the list of what is new")
 
 
 def test_a_files_page(site):
@@ -224,18 +213,6 @@ def test_a_zip_file_asks_for_small_files_together(site, monkeypatch):
     archive = zipfile.ZipFile(io.BytesIO(data))
     assert [len(archive.read(name)) for name in archive.namelist()] == [50] * len(ODD)
     assert 0 < len(asked) < len(ODD)
-
-
-def test_a_visitor_is_not_kept_waiting_by_a_link_that_has_just_been_cut(fleet):
-    fleet.set_up({"film": MIB}, 1, "0")
-    daemon, web = fleet.serve(), Web(fleet, "--timeout", "1h")
-    assert web.get("/film", "HEAD").status == 200
-    daemon.popen.send_signal(signal.SIGSTOP)
-    try:
-        assert b"needs the link" in web.get("/film", **PERSON).body
-    finally:
-        daemon.popen.send_signal(signal.SIGCONT)
-    assert web.get("/film").body == (fleet.library / "film").read_bytes()
 
 
 def test_sites_give_a_folder_its_own_page_and_leave_the_way_to_ours(site):
@@ -302,29 +279,6 @@ def test_webdav_properties_and_the_limits_on_xml(site):
     ]:
         assert propfind(site, "/", "0", body)[0] == status
     assert [propfind(site, *asked)[0] for asked in (("/", "2"), ("/._a", "0"))] == [400, 404]
-
-
-def test_while_the_daemon_is_away_a_visitor_is_told_and_shown_what_works(fleet):
-    fleet.set_up({"a/placed": 9}, 1, "100%")
-    fleet.write({"a/new.mp4": 9, "b/new": 9})
-    daemon, web = fleet.serve(), Web(fleet, "--timeout", "1h")  # Nothing may wait for that.
-    wait_until(lambda: web.get("/a/new.mp4", "HEAD").status == 200, "the new file")
-    marks = Document(web.get("/a/?view").body.decode()).text
-    assert re.search("new.mp4Needs the link.*placedOn this machine", marks, re.DOTALL)
-    daemon.stop()
-    for target in ("/a/new.mp4", "/a/new.mp4?view", "/b/new?view", "/a/?format=zip"):
-        page = web.get(target, **PERSON)
-        assert (page.status, page.headers["Refresh"]) == (503, "5")
-        assert b"needs the link, which is down" in page.body
-    assert web.get("/a/placed?view", **PERSON).status == 200
-    assert b"The link is down" in web.get("/?view").body
-    assert links_in(web.get("/?only=now")) == ["a/"]
-    assert links_in(web.get("/a/?only=now", **PERSON)) == ["placed"]
-    archive = zipfile.ZipFile(io.BytesIO(web.get("/?format=zip&only=now").body))
-    assert archive.namelist() == ["Library/a/", "Library/a/placed"]
-    fleet.serve()
-    wait_until(lambda: web.get("/a/new.mp4?view", **PERSON).status == 200, "the daemon's return")
-    assert b"The link is down" not in web.get("/?view").body
 
 
 def test_a_slow_client_a_file_that_changes_and_an_origin_that_goes(fleet):

@@ -12,6 +12,8 @@ viewing      what a file's page shows; `texts` decodes text and subtitles
 
 listings     a folder's response: whole for programs, as HTML or JSON, and in pages for people
 folders      a folder's rows, or a search's; from `ordering` and `search`, which use `folding`
+arrivals     the files that have come last
+summaries    keeps those and the index of names up to date, without holding anybody up
 downloads    a folder as a zip file, which `zips` writes
 dav          read-only WebDAV
 
@@ -19,7 +21,8 @@ page, folder_page, file_page   the HTML, with `page.html` and `player.js`
 
 Threads. The main one runs the event loop, which never waits for the catalog or the daemon. Two
 pools do that: one for names, and one for opening and reading files, so that pages still come while
-reads are stuck. One more thread keeps the catalog fresh.
+reads are stuck. One more thread keeps the catalog fresh, and each summary has one while it is
+computed.
 """
 
 SITES_WARNING = (

@@ -1,21 +1,22 @@
 """What a folder holds, what a search finds below it, and what is new, in parts of bounded size."""
 
-import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import wait
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 from math import inf
 from typing import NamedTuple
 
 from cachefs._agent.reading.availability import Availability, Place
-from cachefs._agent.reading.view import Revision, View
+from cachefs._agent.reading.view import View
+from cachefs._agent.web.arrivals import newest
 from cachefs._agent.web.folding import words_of
 from cachefs._agent.web.ordering import PART_SIZE, FolderGoneError, SortedFolder, SortedFolders
 from cachefs._agent.web.queries import Query
 from cachefs._agent.web.search import SearchIndex
-from cachefs._store.browsing import Item, items_in, newest
+from cachefs._agent.web.summaries import Summary
+from cachefs._store.browsing import Item, items_in
 from cachefs._store.entries import FOLDER, Entry, join
 
 PAGE_SIZE = 200
@@ -80,9 +81,12 @@ class Folders:
 
     def __init__(self, view: View, *, sites: bool) -> None:
         self._view, self._sites = view, sites
-        self.index, self.sorted = SearchIndex(view), SortedFolders(view)
-        self._lock = threading.Lock()
-        self._newest: tuple[Revision | None, list[bytes]] = None, []
+        self._index, self.sorted = SearchIndex(view), SortedFolders(view)
+        self._newest = Summary(view, lambda: newest(view, _NEW, time.time_ns()))
+
+    def catch_up(self, patience: float = 0.0) -> None:
+        """Have the index and the list of what is new follow the catalog, in the background."""
+        wait([self._index.summary.renew(), self._newest.renew()], patience)
 
     def parts(self, path: bytes, query: Query) -> Iterator[list[Row]]:
         """All the rows of a folder or a search, for a program. There is at least one part."""
@@ -107,12 +111,7 @@ class Folders:
 
     def new(self) -> list[Row]:
         """The files that have come to the library last."""
-        with self._lock:
-            if (revision := self._view.revision()) != self._newest[0]:
-                find = partial(newest, count=_NEW, now_ns=time.time_ns())
-                self._newest = revision, self._view.ask(find)
-            paths = self._newest[1]
-        return self.rows(b"", paths)
+        return self.rows(b"", self._newest.get())
 
     def rows(self, path: bytes, names: list[bytes]) -> list[Row]:
         """The rows for those of some paths from a folder that are still there."""
@@ -165,7 +164,7 @@ class Folders:
         """One run of results, and the path after which the next begins, if there is one."""
         if (folder := self._view.target(path)) is None:
             raise FolderGoneError
-        found = self.index.find(folder.path, words_of(query.words), query.after)
+        found = self._index.find(folder.path, words_of(query.words), query.after)
         names = list(islice(found, _MOST_SORTED))
         named = ((row.name, row.item) for row in self.rows(path, names))
         return SortedFolder(named, query.order), names[-1] if next(found, None) else None

@@ -8,10 +8,13 @@ since in Latin letters many of their words would look alike.
 import re
 import unicodedata
 
+import numpy as np
 from anyascii import anyascii
 
 _MOST_REMEMBERED = 1 << 16
 _MOST_WORDS = 16
+_MOST_REPLACED = 200
+"""Replacing each of fewer characters in turn is quicker than translating a long text."""
 _KATAKANA, _HIRAGANA = range(0x30A1, 0x30F7), range(0x3041, 0x3097)
 _ALIKE = (
     str.maketrans("-_", "  ", "'\"`\N{ARABIC TATWEEL}")
@@ -26,7 +29,8 @@ _ALIKE = (
 """What people leave out, or type for one another, depending on their keyboard."""
 _QUOTES = "\N{ACUTE ACCENT}«»"
 """These stand for quotation marks, though the tables would make other signs of them."""
-_NUMBER = re.compile(r"0*([0-9]{1,100})")
+_NUMBER = re.compile(rb"([0-9][0-9]{0,99})")
+_ENDINGS_FIRST = bytes.maketrans(b"/.", b"\1\2")
 
 
 class _Folded(dict[int, str]):
@@ -57,6 +61,18 @@ def fold(name: bytes) -> str:
     return name.decode(errors="surrogateescape").translate(_FOLDED)
 
 
+def fold_long(names: bytes) -> str:
+    """The same as `fold`, and several times as quick for thousands of names together."""
+    text = names.decode(errors="surrogateescape")
+    codes = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), "<u4")
+    changed = [c for c in np.flatnonzero(np.bincount(codes)).tolist() if _FOLDED[c] != chr(c)]
+    if len(changed) > _MOST_REPLACED:
+        return text.translate(_FOLDED)
+    for code in changed:  # What is folded already stays as it is, so the order does not matter.
+        text = text.replace(chr(code), _FOLDED[code])
+    return text
+
+
 def words_of(query: str) -> list[str]:
     """The folded words of a search. A hyphen joins two into one, with a space inside."""
     typed = query.replace("/", " ").replace("\0", " ").split()[:_MOST_WORDS]
@@ -68,6 +84,8 @@ def natural_key(name: bytes) -> bytes:
 
     It ends in a NUL and the name, so no two names have one key.
     """
-    text = fold(name).replace("/", "\1").replace(".", "\2")
-    text = _NUMBER.sub(lambda number: f"0{chr(len(number[1]))}{number[1]}", text)
-    return text.encode(errors="surrogateescape") + b"\0" + name
+    pieces = _NUMBER.split(fold(name).encode(errors="surrogateescape").translate(_ENDINGS_FIRST))
+    for at in range(1, len(pieces), 2):
+        digits = pieces[at].lstrip(b"0")
+        pieces[at] = b"0%c%b" % (len(digits) + 1, digits)
+    return b"%b\0%b" % (b"".join(pieces), name)

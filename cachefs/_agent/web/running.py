@@ -24,6 +24,8 @@ from cachefs._platform.systemd import notify
 _THREADS_FOR_NAMES, _THREADS_FOR_FILES = 16, 256
 _LIMITS = Limits(connections=4096, share=1 / 4, first_request=30, next_request=60, stall=3600)
 """A paused player stalls its response, and not every player can ask again for the rest."""
+_INDEX_WITHIN, _INDEX_EVERY = 10.0, 60.0
+"""The seconds that the start waits for the index of names, and those between two looks at it."""
 
 
 def serve(
@@ -39,7 +41,7 @@ def serve(
         if library.view.is_empty:
             library.view.refresh()
         site = Site(library, [address[0], *hosts], for_names, for_files, sites=sites)
-        site.prepare()
+        site.catch_up(_INDEX_WITHIN)
         if sites:
             log.warning(SITES_WARNING)
         asyncio.run(_serve(library, site, listener))
@@ -69,10 +71,18 @@ async def _serve(library: Library, site: Site, listener: Listener) -> None:
         library.keep_fresh(fail)
         _announce(*listener.getsockname()[:2])
         notify("READY=1")
+        indexing = asyncio.create_task(_keep_indexing(site))
         ending = await endings.get()
+        indexing.cancel()
         notify("STOPPING=1")
     if ending:
         raise ending
+
+
+async def _keep_indexing(site: Site) -> None:
+    while True:
+        await asyncio.sleep(_INDEX_EVERY)
+        await asyncio.to_thread(site.catch_up)
 
 
 def _announce(host: str, port: int) -> None:

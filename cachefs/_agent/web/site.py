@@ -72,10 +72,10 @@ class Site:
         self._listings = Listings(self._view, self._folders, for_names, sites=sites)
         self._outages = Outages(library, for_names)
 
-    def prepare(self) -> None:
-        """Make the index for searches now, so that no visitor waits for it."""
-        with suppress(CachefsError, OSError):  # The first search tries again, and reports it.
-            self._folders.index.refresh()
+    def catch_up(self, patience: float = 0.0) -> None:
+        """Prepare for searches, so that no visitor waits for that or is shown old results."""
+        with suppress(CachefsError, OSError):  # The next search tries again, and reports it.
+            self._folders.catch_up(patience)
 
     async def respond(self, request: web.BaseRequest) -> web.StreamResponse:
         raw_path, sites = request.rel_url.raw_path, self._sites

@@ -1,0 +1,47 @@
+"""`cachefs agent web` while the daemon is away."""
+
+import io
+import re
+import signal
+import zipfile
+
+from support.browser import Document
+from support.fleet import wait_until
+from support.web import PERSON, Web, links_in
+
+MIB = 1 << 20
+
+
+def test_while_the_daemon_is_away_a_visitor_is_told_and_shown_what_works(fleet):
+    fleet.set_up({"a/placed": 9}, 1, "100%")
+    fleet.write({"a/new.mp4": 9, "b/new": 9})
+    daemon, web = fleet.serve(), Web(fleet, "--timeout", "1h")  # Nothing may wait for that.
+    wait_until(lambda: web.get("/a/new.mp4", "HEAD").status == 200, "the new file")
+    marks = Document(web.get("/a/?view").body.decode()).text
+    assert re.search("new.mp4Needs the link.*placedOn this machine", marks, re.DOTALL)
+    daemon.stop()
+    for target in ("/a/new.mp4", "/a/new.mp4?view", "/b/new?view", "/a/?format=zip"):
+        page = web.get(target, **PERSON)
+        assert (page.status, page.headers["Refresh"]) == (503, "5")
+        assert b"needs the link, which is down" in page.body
+    assert web.get("/a/placed?view", **PERSON).status == 200
+    assert b"The link is down" in web.get("/?view").body
+    assert links_in(web.get("/?only=now")) == ["a/"]
+    assert links_in(web.get("/a/?only=now", **PERSON)) == ["placed"]
+    archive = zipfile.ZipFile(io.BytesIO(web.get("/?format=zip&only=now").body))
+    assert archive.namelist() == ["Library/a/", "Library/a/placed"]
+    fleet.serve()
+    wait_until(lambda: web.get("/a/new.mp4?view", **PERSON).status == 200, "the daemon's return")
+    assert b"The link is down" not in web.get("/?view").body
+
+
+def test_a_visitor_is_not_kept_waiting_by_a_link_that_has_just_been_cut(fleet):
+    fleet.set_up({"film": MIB}, 1, "0")
+    daemon, web = fleet.serve(), Web(fleet, "--timeout", "1h")
+    assert web.get("/film", "HEAD").status == 200
+    daemon.popen.send_signal(signal.SIGSTOP)
+    try:
+        assert b"needs the link" in web.get("/film", **PERSON).body
+    finally:
+        daemon.popen.send_signal(signal.SIGCONT)
+    assert web.get("/film").body == (fleet.library / "film").read_bytes()
