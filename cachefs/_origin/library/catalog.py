@@ -356,7 +356,8 @@ class OriginCatalog(Catalog):
         That is how a bare mount point looks, even one that something has written to. Only a file
         that has just been `scanned` can show the contrary, since the others may have gone unseen.
         """
-        if not (end := self.get("placed_end", 0)):  # Later versions have addresses from here on.
+        end = self.get("placed_end", 0)  # Later versions have addresses from here on.
+        if not (end and (placed := self.get("placed_files", 0))):
             return None
         if any(entry.size and entry.address < end for entry in scanned):
             return False
@@ -365,7 +366,7 @@ class OriginCatalog(Catalog):
         sql = "SELECT path FROM removed WHERE serial > ?"
         removed = {path for (path,) in self.query(sql, self.get("planned_serial", 0))}
         files = len(removed - set(map(parent_of, removed)))
-        return True if files >= self.get("placed_files", 0) else None
+        return True if files >= placed else None
 
     def layout(self) -> Layout:
         """The whole layout, the same object until it changes. All but the planner use `index`."""
