@@ -321,7 +321,7 @@ class Fetcher:
         with self._changed:
             fetch.complete = not (fetch.delivery.lacking if fetch.delivery else error)
             if not (fetch.complete or isinstance(error, CancelledError)):
-                fetch.error = error or (fetch.assembly and fetch.assembly.failure())
+                fetch.error = error or (fetch.assembly.failure() if fetch.assembly else None)
             fetch.state = FetchState.ENDED
             fetch.assembly = fetch.delivery = fetch.booking = None
             self._under_way.discard(fetch)
