@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Iterator
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
 from itertools import islice
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cachefs._agent.reading.availability import Availability, Place
 from cachefs._agent.reading.view import View
@@ -86,7 +86,8 @@ class Folders:
 
     def catch_up(self, patience: float = 0.0) -> None:
         """Have the index and the list of what is new follow the catalog, in the background."""
-        wait([self._index.summary.renew(), self._newest.renew()], patience)
+        renewed: list[Future[Any]] = [self._index.summary.renew(), self._newest.renew()]
+        wait(renewed, patience)
 
     def parts(self, path: bytes, query: Query) -> Iterator[list[Row]]:
         """All the rows of a folder or a search, for a program. There is at least one part."""
