@@ -96,6 +96,8 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """It follows up an earlier request, so it says nothing about popularity."""
     urgent: bool = False
     """A fill that a person wants now, whatever the night window says."""
+    transient: bool = False
+    """A fill whose process ends with it, so that its user does not count as running."""
     by_segment: bool = False
     """The agent takes `LayoutChanges` and instalments. The first release needs all in one piece."""
     rebuilds: bool = False

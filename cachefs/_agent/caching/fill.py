@@ -39,6 +39,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 4.0, 300.0
 TAKEN_OVER = (
     "`cachefs agent sync --from` or `keep` has taken over filling this cache; let it finish."
 )
+FILL_HOLD = 10.0
+"""The most seconds that a fill waits for others to share its blobs. The daemon may end that."""
 NO_SEGMENT = Ranges.span(END - 1, END)
 """A fill that wants only this number gets the catalog and the layout, at any hour."""
 
@@ -146,17 +148,18 @@ class Fill(Want):
         if self._rests:  # What has come of those is complete only with the rows that it had then.
             self._open = {}
         self._rests = self._rebuilding.rests() if self._rebuilding else []
+        manner = {"direct": self._is_direct, "transient": not agent.is_resident}
         if self._is_enquiry:
-            request = agent.request(kind="fill", direct=True, want=NO_SEGMENT)
+            request = agent.request(kind="fill", want=NO_SEGMENT, **manner)
         else:
             request = agent.request(
                 kind="fill",
-                direct=self._is_direct,
                 urgent=self._is_urgent,
                 hold=self.hold,
                 want=self._only,
                 have=Ranges.union(taking.have(self._needed) for taking in self._takings),
                 rests=self._rests,
+                **manner,
             )
         assert self._job
         self._job.remember(request)

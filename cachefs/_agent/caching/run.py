@@ -10,7 +10,7 @@ from os.path import samestat
 from pathlib import Path
 from typing import NoReturn
 
-from cachefs._agent.caching.fill import Fill
+from cachefs._agent.caching.fill import FILL_HOLD, Fill
 from cachefs._agent.caching.keeper import Keeper
 from cachefs._agent.caching.membership import following_membership
 from cachefs._agent.caching.overhearing import Overhearing
@@ -31,7 +31,6 @@ from cachefs._store.spare import is_unwritable
 from cachefs.transport import RequestLostError, UnreachableError
 
 _TIMEOUT = 120.0
-_FILL_HOLD = 10.0
 _LOCAL_FILL_HOLD = 1.0
 """`place` fills local caches itself, so partners may never come, and it waits 5 s for our lock."""
 _LONGEST_PAUSE = 60.0
@@ -61,7 +60,7 @@ def run(
             Agent(cache.folder, _TIMEOUT, on_progress) as agent,
             closing(Service(cache.folder, agent.user)) as service,
         ):
-            agent.serving = lambda: service.serving
+            agent.serving, agent.is_resident = lambda: service.serving, True
             relaying = Relaying(agent, service)
             with following_membership(agent), Overhearing(agent).running(), relaying.running():
                 on_ready()
@@ -136,7 +135,7 @@ def _take_placement(
 
     def run_fill() -> None:
         require_room(agent)
-        hold = _LOCAL_FILL_HOLD if agent.transport.local else _FILL_HOLD
+        hold = _LOCAL_FILL_HOLD if agent.transport.local else FILL_HOLD
         fill.run(direct=False, hold=site_hold(agent) or hold)
 
     with agent.cache.fill_lock(wait=False):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from cachefs._agent.caching.fill import NO_SEGMENT, Fill
+from cachefs._agent.caching.fill import FILL_HOLD, NO_SEGMENT, Fill
 from cachefs._agent.caching.keeper import Keeper, verify_kept
 from cachefs._agent.caching.membership import following_membership
 from cachefs._agent.caching.mending import MEND_TIMEOUT, lost_segments, mend
@@ -31,11 +31,13 @@ _NO_DAEMON = "no daemon is running; start one, or run `cachefs place`."
 
 
 def sync(agent: Agent, *, urgent: bool = False, progress: Progress = SILENT) -> int:
-    """Pull this user's placement, with any neighbours that do too. Return the bytes written."""
+    """Pull this user's placement, with any others that do too. Return the bytes written."""
     fill = Fill(agent, progress)
     with following_membership(agent), relaying_meanwhile(agent), agent.cache.fill_lock():
-        keeper = Keeper(agent, progress, together=bool(site_hold(agent)), urgent=urgent)
-        keeper.before(lambda: _fill_soundly(agent, fill, urgent=urgent, hold=site_hold(agent)))
+        keeper = Keeper(agent, progress, together=bool(hold := site_hold(agent)), urgent=urgent)
+        direct = agent.is_local or bool(hold)  # A site's blobs go by way of a relay.
+        hold = hold if direct else FILL_HOLD
+        keeper.before(lambda: _fill_soundly(agent, fill, urgent=urgent, hold=hold, direct=direct))
     return fill.written
 
 
@@ -71,9 +73,11 @@ def sync_from(
     return fill.written, fill.copied
 
 
-def _fill_soundly(agent: Agent, fill: Fill, *, urgent: bool, hold: float = 0.0) -> None:
+def _fill_soundly(
+    agent: Agent, fill: Fill, *, urgent: bool, hold: float = 0.0, direct: bool = True
+) -> None:
     """Fill, and again if the new catalog shows that zeros stand in for a returned file."""
-    fill.run(direct=True, urgent=urgent, hold=hold)
+    fill.run(direct=direct, urgent=urgent, hold=hold)
     if remove_stand_ins(agent, agent.cache.catalog.doubted):
         fill.run(direct=True, urgent=urgent)
 

@@ -66,6 +66,8 @@ class Agent:
         self.neighbours = State(self.cache.folder)
         self.serving: Callable[[], Serving | None] = lambda: None
         """Set by `agent run` and `sync`, whose requests tell the daemon about their service."""
+        self.is_resident = False
+        """Set by `agent run`, which stays after a fill."""
         self._on_progress = [on_progress]
         self._following = threading.Lock()
         self._said_waiting = False

@@ -18,7 +18,7 @@ _STILL_RUNNING = 10.0
 """Seconds between two requests of `agent run` in which it still counts as running."""
 _SILENT_AFTER = 60.0
 _NEXT_ARRIVAL = 3.0
-"""Seconds after a machine has begun to relay, in which the others may be just starting too."""
+"""Seconds after a machine has begun to relay or fill, in which others may be starting too."""
 
 
 class _CacheState(Enum):
@@ -34,8 +34,9 @@ class FillCoordinator:
     """Has running agents fill together, so that one blob serves many.
 
     `agent run` keeps a `watch` request open. Answering it calls the agent to send a `fill`, which
-    is held until every running agent that lacks something has sent one too. At a site, each
-    `agent sync` is waited for in the same way, and stays until the others can do without it.
+    is held until every running agent that lacks something has sent one too. Any other user may be
+    about to start, and is waited for while fills keep arriving. At a site, each `agent sync` stays
+    until the others can do without it.
     """
 
     def __init__(
@@ -81,7 +82,8 @@ class FillCoordinator:
         is_capped, may_fill = self._cap.is_reached, self._cap.night_may_begin
         for session in sessions:
             request = session.request
-            if not request.direct and time.monotonic() - session.heard_at < _SILENT_AFTER:
+            is_resident = not (request.direct or request.transient)
+            if is_resident and time.monotonic() - session.heard_at < _SILENT_AFTER:
                 self._running_until[session.user] = time.monotonic() + _STILL_RUNNING
             state = self._states[session.key, version]
             lacking = state is not _CacheState.FULL
@@ -110,11 +112,13 @@ class FillCoordinator:
     def _expected(self, idle: set[str], version: tuple[bytes, int]) -> tuple[set[str], set[str]]:
         """The users whose agents are up and should be filling, and those that may be starting."""
         relays, present, starting = self._sessions.relays, set(), set()
-        is_arriving = time.monotonic() < relays.arrived_at + _NEXT_ARRIVAL
+        arrived_at = max(relays.arrived_at, self._sessions.fill_arrived_at)
+        is_arriving = time.monotonic() < arrived_at + _NEXT_ARRIVAL
+        admitting = {s.user for s in self._sessions if s.admission and s.request.kind == "fill"}
         for user in self._home.config.users.keys() - idle:
             if relay := relays.get(user):
                 present |= set() if relay.is_leaving else {user}
-            elif self.is_running(user):
+            elif self.is_running(user) or user in admitting:
                 present.add(user)
             elif is_arriving and self._full_under.get(user) != version:
                 starting.add(user)
@@ -148,6 +152,12 @@ class FillCoordinator:
 
 
 def _is_behind(session: Session, version: tuple[bytes, int]) -> bool:
-    """Whether its catalog lacks the latest layout, or a file that has returned to the library."""
+    """Whether its catalog lacks the latest layout, or a file that has returned to the library.
+
+    A new cache waits for the first layout. Before that the entries lack their digests, and would
+    all cross twice.
+    """
     epoch, serial = session.known
+    if not (epoch or version[1]):
+        return False
     return epoch != version[0] or serial < version[1]

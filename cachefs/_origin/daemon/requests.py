@@ -93,6 +93,8 @@ class SessionTable:
         self._sessions: dict[tuple[str, str], Session] = {}
         self._open_by_user = Counter[str]()
         self._last_measure = LastMeasure()
+        self.fill_arrived_at = float("-inf")
+        """When the last fill was asked for that could share its blobs."""
 
     def __iter__(self) -> Iterator[Session]:
         """The sessions in order of arrival. They may be closed meanwhile."""
@@ -122,6 +124,8 @@ class SessionTable:
             self._meter.user(user, rebuilds=request.rebuilds)
         if session.state is State.ANSWERED:
             return
+        if request.kind == "fill" and self._carrier.shared and not request.direct:
+            self.fill_arrived_at = session.heard_at
         if self._open_by_user[user] > MAX_OPEN_REQUESTS and not history:
             reason = (
                 f"{user} already has {MAX_OPEN_REQUESTS} open requests, which is the limit; "

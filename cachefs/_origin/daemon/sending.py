@@ -121,6 +121,8 @@ class Dispatcher:
         if round_ is None:
             return None
         sessions = {waiter: queued[waiter] for waiter in round_.gains}
+        # A lone `agent sync` has no use for the shared medium, and TCP needs less of a network.
+        round_.direct |= [session.request.transient for session in sessions.values()] == [True]
         effort = self._effort(round_, sessions, queued, size)
         relay, *others = {relays.get(session) for session in sessions.values()}
         encoding = self._encoder.start(round_, effort)
