@@ -73,6 +73,8 @@ class Formers:
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
         self.proofs = Proofs(catalog, "former_proofs")
+        self._paths: tuple[int, dict[int, bytes | None]] = 0, {}
+        """A serial, and the paths that `successors` has found for some hashes at it."""
 
     def __bool__(self) -> bool:
         """An agent of 0.2.0 drops the key when it replaces the catalog, and leaves the rows."""
@@ -88,11 +90,21 @@ class Formers:
 
     def among(self, addresses: Ranges) -> list[Entry]:
         """The versions that own any of some addresses. Their paths are empty."""
-        first = "coalesce((SELECT max(address) FROM formers WHERE address <= ?1), 0)"
-        condition = f"address < ?2 AND address + size > ?1 AND address >= {first}"
-        with self._catalog.reading():
-            rows = {row for run in addresses if self for row in self.rows(condition, *run)}
-        return [row.entry for row in sorted(rows)]
+        return [row.entry for row in self._owning(addresses)]
+
+    def successors(self, addresses: Ranges) -> list[Entry]:
+        """What is now at the paths of those versions. It goes through all paths to find them."""
+        catalog = self._catalog
+        with catalog.reading() as connection:
+            hashes = {row.path_hash for row in self._owning(addresses)}
+            serial, paths = self._paths
+            if hashes and (serial != catalog.serial or hashes - paths.keys()):
+                paths = dict.fromkeys(hashes)
+                for (path,) in connection.execute("SELECT CAST(path AS BLOB) FROM files"):
+                    if (hash_ := _hash(path)) in paths:
+                        paths[hash_] = path
+                self._paths = catalog.serial, paths
+            return list(filter(None, map(catalog.entry, filter(None, map(paths.get, hashes)))))
 
     def blocks(self, addresses: Ranges) -> list[Block]:
         """Their blocks that own some addresses, with proofs and runs as `Catalog.blocks` gives."""
@@ -111,6 +123,13 @@ class Formers:
         if [row.with_checksum for row in rows] != found:
             raise self._catalog.damaged("a former version fails its checksum")
         return rows
+
+    def _owning(self, addresses: Ranges) -> list[_Row]:
+        first = "coalesce((SELECT max(address) FROM formers WHERE address <= ?1), 0)"
+        condition = f"address < ?2 AND address + size > ?1 AND address >= {first}"
+        with self._catalog.reading():
+            runs = addresses if self else ()
+            return sorted({row for run in runs for row in self.rows(condition, *run)})
 
 
 class Retirement:

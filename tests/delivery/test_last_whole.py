@@ -8,7 +8,9 @@ import pytest
 
 import cachefs
 from cachefs._origin.home import Home
+from cachefs._store.segments import Segments
 from support.faults import KB
+from support.fleet import bytes_under
 from support.mounts import Mounts, needs_fuse
 from support.outputs import files_in, get
 from support.web import Web
@@ -100,3 +102,30 @@ def test_the_mount_the_web_and_fsspec_give_it_while_the_daemon_is_away(fleet, pl
     response = web.get("/pinned/notes")
     assert (response.body, response.headers["Cachefs-Version"]) == (new, None)
     assert files.cat_file("pinned/notes") == new and "older" not in files.info("pinned/notes")
+
+
+@pytest.mark.parametrize("budget", [2000, 800])
+def test_a_placement_that_is_cut_short_leaves_it_if_there_is_room(fleet, budget, monkeypatch):
+    fleet.write(SIZES)
+    fleet.init(1, f"{budget}kB")
+    fleet.configure("placement", 'pin = ["/pinned/"]')
+    cachefs.place(fleet.home)
+    placed, write, sizes = files_in(fleet.library), Segments.write, []
+
+    def write_and_stop(segments, *arguments):
+        write(segments, *arguments)
+        sizes.append(bytes_under(segments.folder))
+        raise KeyboardInterrupt
+
+    edit(fleet, 1)
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(Segments, "write", write_and_stop)
+        cachefs.place(fleet.home)
+    assert sizes[0] <= budget * KB
+    if budget == 2000:
+        get(fleet, "pinned", timeout=1)
+        assert files_in(fleet.output(1)) == placed
+    cachefs.place(fleet.home)
+    assert bytes_under(fleet.cache(1) / "segments") < 702 * KB
+    get(fleet, "pinned")
+    fleet.check(1, "pinned")

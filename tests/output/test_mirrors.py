@@ -23,7 +23,7 @@ def edit(path, offset, data):
 
 
 @pytest.mark.parametrize("catalog", ["placed since", "old"])
-def test_a_change_costs_its_blocks(fleet, catalog):
+def test_a_change_costs_its_new_bytes(fleet, catalog):
     mirrored(fleet, {"d/log": 8 * MB, "d/db": 2 * MB, "d/cut": 2 * MB, "d/old/a": MB, "d/old/b": 9})
     edit(fleet.library / "d/log", 8 * MB, b"ten bytes.")
     edit(fleet.library / "d/db", BLOCK - 1, b"xy")
@@ -32,7 +32,7 @@ def test_a_change_costs_its_blocks(fleet, catalog):
     if catalog == "placed since":
         cachefs.place(fleet.home)
     result, sent = spooled(fleet, "d", delete=True)
-    assert 0 <= sent - ((8 * MB + 10) % BLOCK + 2 * BLOCK) < KB
+    assert 0 < sent < 3 * KB
     assert (result.files, result.deleted) == (5, ["d/old", "d/old/a", "d/old/b"])
     fleet.check(1, ".")
 
@@ -53,7 +53,9 @@ def test_a_running_daemon_sends_nothing_ahead_that_the_output_has(fleet, daemon)
     fleet.check(1, "d")
     running.stop()
     sent = fleet.origin("status", "--json", **options).json()["overall"]["sent"]
-    assert 0 <= sent - (BLOCK + (8 * MB + 10) % BLOCK + 100 * KB) < 5 * KB
+    # Today's borrows the rest of the last block, and compresses the new file.
+    unshrunk = (8 * MB + 10) % BLOCK + 100 * KB if daemon == "released" else 0
+    assert 0 <= sent - (BLOCK + unshrunk) < 5 * KB
 
 
 def test_files_that_trade_places_or_leave_the_folder_cost_nothing(fleet):
@@ -64,7 +66,7 @@ def test_files_that_trade_places_or_leave_the_folder_cost_nothing(fleet):
     os.truncate(fleet.library / "d/cut", MB - 1)
     (fleet.library / "top").rename(fleet.library / "renamed")
     cachefs.place(fleet.home)
-    assert 0 <= spooled(fleet, "d", "renamed")[1] - (MB + 1) % BLOCK < KB
+    assert 0 < spooled(fleet, "d", "renamed")[1] < KB
     assert files_in(fleet.library).items() < files_in(fleet.output(1)).items()
     assert (fleet.output(1) / "top/x").exists() and (fleet.output(1) / "d/log").exists()
 

@@ -40,10 +40,18 @@ def flipped(data):
     return (np.frombuffer(data, np.uint8) ^ 1).data
 
 
+class NoOutgoing(tuple):
+    """A cache in memory keeps no segment that has left its layout."""
+
+    def take_stock(self, _planned):
+        return []
+
+
 class MemoryCatalog:
     """A copy of the origin's catalog at some serial. Serial 0 is an empty one."""
 
     has_proofs = has_recipes = True
+    outgoing = NoOutgoing()
     path = SimpleNamespace(stat=lambda: None)
 
     def __init__(self, library):
@@ -130,7 +138,7 @@ class MemorySegments(Segments):
     def planned(self):
         return self.cohort.segment_ids
 
-    def sweep(self, planned, _vouched):
+    def sweep(self, planned, _vouched, _outgoing):
         return planned & self._cache.held()
 
     def find(self, ids):

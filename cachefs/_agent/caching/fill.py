@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from cachefs._agent.caching.copying import RememberedCopy
 from cachefs._agent.caching.open_segment import OpenSegment
 from cachefs._agent.caching.rebuilding import Rebuilding
+from cachefs._agent.caching.successions import successions
 from cachefs._agent.caching.taking import Taking
 from cachefs._agent.engine.transfer import State
 from cachefs._agent.engine.wants import Asked, Goal, Neighbours, Next, Reach, Want
@@ -217,8 +218,9 @@ class Fill(Want):
             if self._segments:
                 stamp = self._segments.stamp
                 with suppress(FormatError):
-                    if self._rebuilding:
-                        self._rebuilding.settle()
+                    if rebuilding := self._rebuilding:
+                        rebuilding.keep_older(successions(agent.cache, rebuilding.files))
+                        rebuilding.settle()
                     agent.cache.record_fill(agent.user, time.time(), stamp, wrote=self.written > 0)
 
     def _offer(self, reach: Reach) -> Iterator[None]:
@@ -303,6 +305,7 @@ class Fill(Want):
             self._rebuilding = rebuilding = Rebuilding(catalog.outgoing, segments, planned, missing)
             if agent.cache.kept.bytes.exists():
                 rebuilding.budget = catalog.index.share_bytes(agent.user, planned)
+            rebuilding.keep_older(successions(agent.cache, rebuilding.files))
             rebuilding.drop_useless()
             self._from_outgoing = self._from_outgoing or Taking(rebuilding, catalog)
             self._from_outgoing.source = rebuilding

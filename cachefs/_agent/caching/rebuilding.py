@@ -9,9 +9,11 @@ from contextlib import suppress
 from math import gcd, lcm
 
 from cachefs._agent.caching.open_segment import OpenSegment
+from cachefs._agent.caching.successions import Succession
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.sources.source import Runs, Source
 from cachefs._base.errors import NotHeldError
+from cachefs._base.progress import log
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._coding.rowset import ALL_ROWS, Portion, RowSet
 from cachefs._planning.layout.model import Segment
@@ -19,6 +21,10 @@ from cachefs._protocol.messages import MAX_RESTS
 from cachefs._store.outgoing import Outgoing, OutgoingSegment, rows_of
 from cachefs._store.segments import Segments
 
+_NO_ROOM_FOR_BOTH = (
+    "The budget has no room for both versions of some changed files; "
+    "they need the link until this fill has ended."
+)
 _MOST_REST_ROWS = 1 << 15
 _LEAST_SAVED = 16
 """A rest is named only if it saves so many times the bytes that naming it takes."""
@@ -53,6 +59,10 @@ class Rebuilding(Source):
             if not (tier := segments.cohort.tier[id_]).shifts:
                 rows = rows_of(tier, segments.slot)
                 self._wanted[rows] = Ranges.union([self._wanted.get(rows, NOTHING), *ranges])
+        self._older: list[Succession] = []
+        self._only_older = NOTHING
+        """The versions that are kept until their next ones are whole, and their addresses."""
+        self._has_lost_older = False
         self.owed = NOTHING
         """Addresses to keep for others, whatever room that takes."""
 
@@ -114,6 +124,10 @@ class Rebuilding(Source):
                 return False
         return True
 
+    def keep_older(self, older: list[Succession]) -> None:
+        """Keep these versions and no others, until a segment in hand needs their room."""
+        self._older, self._only_older = older, Ranges.union(it.old for it in older)
+
     def make_room(self, segment: Segment) -> None:
         """Call it with a segment's bytes in hand, before they are written.
 
@@ -125,11 +139,13 @@ class Rebuilding(Source):
         for old in self._find(segment.ranges):
             if self.used > limit or not self._of_use(old):
                 self.trim(old)
+        self._give_up_older(limit)
         self._free(limit)
 
     def settle(self) -> None:
         """Give up all that is of no use or over the budget. Call it when the fill ends."""
         self.drop_useless()
+        self._give_up_older(self.budget)
         self._free(self.budget)
         self._outgoing.forget(self._removed)
         self._removed = []
@@ -152,11 +168,29 @@ class Rebuilding(Source):
                 self._files[part.id] = part
                 self.used += part.size
 
-    def _free(self, limit: int) -> None:
-        """Come under a limit, if need be with bytes that the link must then bring again."""
+    def _give_up_older(self, limit: int) -> None:
+        """Come under a limit, first without the versions whose next ones are nearest to whole."""
+        self._trim_to(limit)
+        if self.used <= limit or not self._older:
+            return
+        wanted, count = Ranges.union(self._wanted.values()), 1
+        older = sorted(self._older, key=lambda it: (wanted & it.new).size)
+        while self.used > limit and older:
+            gone, older, count = older[:count], older[count:], 2 * count
+            if not self._has_lost_older and any(wanted.overlaps(it.new) for it in gone):
+                self._has_lost_older = True
+                log.warning(_NO_ROOM_FOR_BOTH)
+            self.keep_older(older)
+            self._trim_to(limit)
+
+    def _trim_to(self, limit: int) -> None:
         for old in self.files if self.used > limit else ():
             if self.used > limit:
                 self.trim(old)
+
+    def _free(self, limit: int) -> None:
+        """Come under a limit, if need be with bytes that the link must then bring again."""
+        self._trim_to(limit)
         for old in reversed(self.files) if self.used > limit else ():
             if self.used > limit and not old.ranges.overlaps(self.owed):
                 self._remove(old)
@@ -185,7 +219,8 @@ class Rebuilding(Source):
         return Ranges.union(old.ranges & wanted for wanted in covered)
 
     def _of_use(self, old: OutgoingSegment) -> Ranges:
-        return Ranges.union(old.ranges & some for some in (self.owed, *self._wanted.values()))
+        useful = self.owed, self._only_older, *self._wanted.values()
+        return Ranges.union(old.ranges & some for some in useful)
 
 
 def _without(rows: RowSet, held: RowSet) -> RowSet | None:

@@ -14,6 +14,8 @@ from cachefs._store.outgoing import Outgoing
 class OutgoingSource(LocalSource):
     """Shares of an earlier layout. As with segments, only pinned ones are whole."""
 
+    is_placed = True
+
     def __init__(self, outgoing: Outgoing) -> None:
         self._outgoing = outgoing
 

@@ -7,6 +7,7 @@
     numbering  gives new segments numbers that no restore from a backup uses again
     caches     the steps that depend on where the caches are, with two implementations:
       local    this process writes them
+      leftovers  keeps their old pinned segments until the new ones need the room
       remote   their agents pull from the daemon (see `daemon.fills`)
     reading    reads and hashes the library
     throttle   keeps this process to the limits, and `spending` to the data cap

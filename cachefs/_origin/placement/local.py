@@ -7,13 +7,14 @@ from functools import partial
 
 from cachefs._base.errors import CachefsError
 from cachefs._base.progress import Progress
-from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
 from cachefs._base.text import show
 from cachefs._origin.enrolment import enrol_locally
 from cachefs._origin.home import Home
 from cachefs._origin.library.catalog import LayoutForm
 from cachefs._origin.pins import list_for, read_pins
 from cachefs._origin.placement.caches import Caches, Filled
+from cachefs._origin.placement.leftovers import Leftovers
 from cachefs._origin.placement.night import NO_LIMITS, PlacementLimits
 from cachefs._origin.placement.reading import LibraryPass
 from cachefs._origin.placement.spending import Spending
@@ -103,6 +104,7 @@ class _CacheWriter:
         """The segments that each user's cache lacked once it was swept."""
         self._kept: dict[str, Ranges] = {}
         """The segments that each cache had then."""
+        self._leftovers: dict[str, Leftovers] = {}
         self._spending, self._result = Spending(home), Filled()
         self._only_urgent = False
 
@@ -179,7 +181,10 @@ class _CacheWriter:
             planned, allowance = segments.planned(), Allowance.of(catalog, user)
         with cache.kept.bytes:
             planned -= without_room(cache, catalog, user)
-        held = segments.sweep(planned, vouched)
+        with cache.catalog:
+            leftovers = Leftovers.of(cache, segments, planned, catalog.epoch)
+        self._leftovers[user] = leftovers
+        leftovers.count(held := segments.sweep(planned, vouched, leftovers.ids))
         self._missing[user], self._kept[user] = planned - held, held
         with closing(cache.recent):
             cache.recent.allow(cache.within_room(allowance))
@@ -210,6 +215,7 @@ class _CacheWriter:
             if not self._spending.allows(int(segment.ranges.size * share)):
                 return
             with self._trying(user):
+                self._leftovers[user].make_room(segment)
                 self._note_written(user, whole.write_share(segments))
             if self._throttle.stopped:
                 return
@@ -229,6 +235,9 @@ class _CacheWriter:
             except DamagedDatabaseError:
                 cache.discard_catalog()
                 self._update_catalog(cache)
+            if not self._home.catalog.index.lacks_any(user, cache.held()):
+                self._leftovers[user].remove_all()
+                cache.catalog.outgoing.take_stock(EVERYTHING)
             self._replace_stand_ins(user, cache, segments)
             cache.record_fill(user, now, segments.stamp, wrote=user in self._written)
             self._update_kept(user, cache, fetch=True)
