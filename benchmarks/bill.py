@@ -8,7 +8,7 @@
     new       a new file that five read by day, and its night (site only)
     pin       pinning a file that the site holds (site only)
     twelve    the first fill of twelve neighbours
-    mirror    an append and an edit, in a folder that `get` keeps
+    mirror    small edits and a release of documentation, in a folder that `get` keeps
     nights    a rush after 60 nights of scattered edits, beside one in a new home
     random    content that neither shrinks nor repeats, beside the last release
 
@@ -37,7 +37,7 @@ from benchmarks.billing import (
     rsync_server,
     start_agents,
 )
-from benchmarks.content import Library
+from benchmarks.content import Library, unpack_docs
 from benchmarks.harness import MIB, Figure, file_names, seconds, timed, write_random
 from support.release import RELEASES
 from support.site import Site
@@ -147,20 +147,38 @@ def _twelve(folder: Path, *, small: bool) -> Iterator[Figure]:
 
 
 def _mirror(folder: Path, *, small: bool) -> Iterator[Figure]:
+    """The user caches a twentieth, and is not filled again, so the savings are its output's."""
     write_random(library := folder / "library", ["log"], _FILE)
+    unpack_docs(library / "docs", 0, small=small)
     with (
-        deployed(folder / "fleet", library, "http", 1, "0", on=False) as site,
+        deployed(folder / "fleet", library, "http", 1, "1/20", on=False) as site,
         rsync_server(site) as rsync,
     ):
         site.fill()
         update = partial(check_library, site, site.folder / "mirror")
         update()
         rsync()
-        for what, offset in (("appended to", _FILE), ("edited in", 1_000_000)):
-            with (library / "log").open("r+b") as file:
-                os.pwrite(file.fileno(), b"ten bytes.", offset)
-            ours, what = bill_of(site.network, update), f"a mirror: ten bytes {what} 8 MB"
-            yield _beside_rsync(what, ours, rsync(), ours.total / 1e3, 16, " kB")
+
+        def splice(offset: int, cut: int) -> None:
+            data = (library / "log").read_bytes()
+            (library / "log").write_bytes(data[:offset] + os.urandom(10) + data[offset + cut :])
+
+        def bills(*, placed: bool) -> tuple[Bill, Bill]:
+            if placed:
+                site.at_origin("place").wait()
+            return bill_of(site.network, update), rsync()
+
+        edits = ("appended to", _FILE, 0), ("edited in", 10**6, 10), ("put into", 4 * 10**6, 0)
+        for release, when in enumerate(("by day", "after a placement"), 1):
+            for verb, offset, cut in edits:
+                splice(offset + release * MIB, cut)
+                ours, theirs = bills(placed=release > 1)
+                what = f"a mirror {when}: ten bytes {verb} 8 MB"
+                yield _beside_rsync(what, ours, theirs, ours.total / 1e3, 16, " kB")
+            unpack_docs(library / "docs", release, small=small)
+            ours, theirs = bills(placed=release > 1)
+            what = f"a mirror {when}: documentation moves to its next release"
+            yield _beside_rsync(what, ours, theirs, ours.total / theirs.total, 1, "× rsync's")
 
 
 class _Day(NamedTuple):

@@ -73,6 +73,13 @@ def _check_out(folder: Path, files: dict[str, bytes]) -> None:
             path.write_bytes(data)
 
 
+def unpack_docs(folder: Path, release: int, *, small: bool) -> None:
+    """Replace a tree of documentation. Every file gets a new time, changed or not."""
+    shutil.rmtree(folder, ignore_errors=True)
+    part = "docs/topics/" if small else "docs/"
+    _check_out(folder, _members(_sdist("django", _DJANGO[release]), part))
+
+
 class Library:
     """A folder of documentation, source, a zip archive, tables and video: 36 MB, or 12 if small."""
 
@@ -107,10 +114,7 @@ class Library:
         yield "a video is renamed", lambda: film.with_stem("bikes").rename(self.folder / "new.mp4")
 
     def _unpack_docs(self, release: int) -> None:
-        """Every file gets a new time, changed or not."""
-        shutil.rmtree(self.folder / "docs", ignore_errors=True)
-        part = "docs/topics/" if self._small else "docs/"
-        _check_out(self.folder / "docs", _members(_sdist("django", _DJANGO[release]), part))
+        unpack_docs(self.folder / "docs", release, small=self._small)
 
     def _check_out_source(self, release: int) -> None:
         archive = _npm(f"bootstrap@{_BOOTSTRAP[release]}")

@@ -1,6 +1,5 @@
 """What the link carries for a first fill from a disk, and for a mirror's daily `get`."""
 
-import os
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,7 +22,6 @@ from support.network import Network
 from support.site import Site
 
 USERS, FILES, FILE = 4, 12, 48 * MIB
-BLOCK = 256 * 1024
 _ASKING = 20_000
 """Bytes that a `get` is allowed beside its blocks: the handshake and the catalog's changes."""
 
@@ -32,7 +30,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
     write_random(library := scratch / "library", file_names(FILES), FILE)
     with Network() as network, Site(network, scratch / "a", library, "multicast", USERS) as site:
         yield from _first_fill(site)
-    write_files(small := scratch / "small", {"d/log": 8_000_000, "d/old/film": 8_000_000})
+    write_files(small := scratch / "small", {"d/old/film": 8_000_000})
     with (
         Network("1gbit") as network,
         Site(network, scratch / "b", small, "http", 1, "0", on=False, proxied=False) as site,
@@ -76,18 +74,12 @@ def _mirror(site: Site) -> Iterator[Figure]:
     folder = site.library / "d"
     ours, theirs = (shutil.copytree(site.library, site.folder / name) for name in "xy")
 
-    def write(offset: int) -> None:
-        with (folder / "log").open("r+b") as file:
-            os.pwrite(file.fileno(), b"ten bytes.", offset)
-
     def add_twins() -> None:
         write_files(folder, {"new": 1_000_000})
         for number in range(3):
             shutil.copy(folder / "new", folder / f"new{number}")
 
     changes: list[tuple[str, Callable[[], object], int]] = [
-        ("ten bytes appended to 8 MB", lambda: write(8_000_000), 8_000_010 % BLOCK),
-        ("ten bytes edited in 8 MB", lambda: write(1_000_000), BLOCK),
         ("a renamed folder of 8 MB", lambda: (folder / "old").rename(folder / "renamed"), 0),
         ("four identical new files of 1 MB", add_twins, 1_000_000),
     ]
