@@ -1,6 +1,7 @@
 """The pins of `cachefs pin`. They lie in the catalog, so that a backup of the state has them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 
 from msgspec import Struct
 
@@ -8,7 +9,8 @@ from cachefs._base.records import dump, load
 from cachefs._origin.config import Config
 from cachefs._origin.home import Home
 from cachefs._origin.library.catalog import OriginCatalog
-from cachefs._protocol.pins import PinList, Pinned
+from cachefs._protocol.pins import KeepReport, PinList, Pinned
+from cachefs._store.kept_update import stored_for
 
 _KEY = "pins"
 _STAYS_URGENT = 86400.0
@@ -67,3 +69,17 @@ def list_for(user: str, pins: Sequence[Pin], config: Config, now: float) -> PinL
         if pin.users_among([user])
     )
     return PinList(own, config.policy.pin, config.policy.never_cache)
+
+
+def bytes_to_keep(home: Home, kept: Mapping[str, KeepReport], now: float) -> dict[str, int]:
+    """By user, the room that its pins and kept paths will take beside the layout."""
+    pins, released = read_pins(home.catalog, now), released_users(home)
+    in_layout = paths_for_layout(home, now)
+    barred = PinList(never_cache=home.config.policy.never_cache)
+    size = cache(lambda paths: stored_for(home.catalog, list(paths), barred).size)
+    found = {}
+    for user in kept.keys() - released:
+        pinned = (pin.path for pin in pins if pin.users_among([user]))
+        if paths := frozenset([*kept[user].paths, *pinned]).difference(in_layout):
+            found[user] = size(paths)
+    return found

@@ -15,6 +15,8 @@ import cachefs
 from cachefs._agent.caching.keep import kept_paths
 from cachefs._origin.home import Home
 from cachefs._origin.pinning.readiness import pin_statuses
+from cachefs._origin.pins import bytes_to_keep
+from cachefs._protocol.pins import KeepReport
 from support.first_fill import closed_window
 from support.fleet import Fleet, bytes_under, wait_until
 
@@ -55,6 +57,8 @@ def test_a_pin_for_some_users_touches_no_other_and_leaves_when_it_lapses(fleet, 
     assert (pin["path"], pin["files"], pin["bytes"]) == ("lesson [1]", 3, 1_500_000)
     assert pin["have"] == pin["users"] == ["ana", "bo"]
     assert written(fleet, "cy") == before["cy"]
+    reports = {"ana": KeepReport(paths=(b"films/0", b"x.iso")), "cy": KeepReport()}
+    assert bytes_to_keep(Home(fleet.home), reports, time.time()) == {"ana": 2_500_000}
     assert written(fleet, "ana").items() < before["ana"].items()
     for user in ("ana", "bo"):
         assert is_within_budget(fleet, user)

@@ -12,7 +12,7 @@ from cachefs._base.text import show
 from cachefs._origin.enrolment import enrol_locally
 from cachefs._origin.home import Home
 from cachefs._origin.library.catalog import LayoutForm
-from cachefs._origin.pins import list_for, read_pins
+from cachefs._origin.pins import list_for, read_pins, released_users
 from cachefs._origin.placement.caches import Caches, Filled
 from cachefs._origin.placement.leftovers import Leftovers
 from cachefs._origin.placement.night import NO_LIMITS, PlacementLimits
@@ -107,6 +107,8 @@ class _CacheWriter:
         self._leftovers: dict[str, Leftovers] = {}
         self._spending, self._result = Spending(home), Filled()
         self._only_urgent = False
+        self._released = set(released_users(home))
+        """Their agents could not read kept files, and get their pins through the layout."""
 
     def run(self) -> Filled:
         """Fill all caches. Each lock takes a descriptor, so a large fleet takes several passes."""
@@ -251,7 +253,8 @@ class _CacheWriter:
     def _update_kept(self, user: str, cache: Cache, *, fetch: bool) -> None:
         """Give a cache its pins, and with `fetch` the latest versions of all that it keeps."""
         home, now = self._home, time.time()
-        cache.kept.follow(list_for(user, read_pins(home.catalog, now), home.config, now))
+        pins = [] if user in self._released else read_pins(home.catalog, now)
+        cache.kept.follow(list_for(user, pins, home.config, now))
         if not (cache.kept.is_in_use and cache.catalog.serial):
             return
         with cache.kept.bytes, closing(cache.recent):

@@ -14,7 +14,7 @@ from cachefs._origin.library.catalog import OriginCatalog
 from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.library.scanner import Scanner
 from cachefs._origin.library.walk import require_library
-from cachefs._origin.pins import paths_for_layout
+from cachefs._origin.pins import bytes_to_keep, paths_for_layout
 from cachefs._origin.placement import numbering
 from cachefs._origin.placement.baseline import ordinary_fill
 from cachefs._origin.placement.caches import Caches, Filled
@@ -173,6 +173,8 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
     logged = home.ledger.log_end() if config.request_log else None
     sites, site_notes = sites_for_placement(home)
     in_layout = paths_for_layout(home, now)
+    kept = bytes_to_keep(home, caches_of(home).kept(), now) if sites else {}
+    sites = [replace(it, kept={u: kept[u] for u in it.uptime if u in kept}) for it in sites]
     with catalog.reading():
         inputs = {
             "planned_sites": repr(sites) if sites else None,

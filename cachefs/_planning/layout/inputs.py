@@ -64,6 +64,8 @@ class Site:
     name: str
     uptime: Mapping[str, float]
     """For each user, the chance that its machine is on when another wants something."""
+    kept: Mapping[str, int] = field(default_factory=dict)
+    """By user, the bytes of its budget that files take which it keeps for itself."""
 
 
 @dataclass(frozen=True)
