@@ -17,6 +17,8 @@ from cachefs._protocol.messages import Done
 _STILL_RUNNING = 10.0
 """Seconds between two requests of `agent run` in which it still counts as running."""
 _SILENT_AFTER = 60.0
+_STUCK_AFTER = 5.0
+"""Seconds for which a relay has left a blob unconfirmed, after which no fill waits for its user."""
 _NEXT_ARRIVAL = 3.0
 """Seconds after a machine has begun to relay or fill, in which others may be starting too."""
 
@@ -117,7 +119,8 @@ class FillCoordinator:
         admitting = {s.user for s in self._sessions if s.admission and s.request.kind == "fill"}
         for user in self._home.config.users.keys() - idle:
             if relay := relays.get(user):
-                present |= set() if relay.is_leaving else {user}
+                is_stuck = relay.session.flight.age(time.monotonic()) > _STUCK_AFTER
+                present |= set() if relay.is_leaving or is_stuck else {user}
             elif self.is_running(user) or user in admitting:
                 present.add(user)
             elif is_arriving and self._full_under.get(user) != version:
