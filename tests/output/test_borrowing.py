@@ -1,5 +1,6 @@
 """Old copies and recent blocks lend their bytes to the versions that borrow from them."""
 
+import random
 import shutil
 
 import pytest
@@ -90,6 +91,8 @@ def test_recent_blocks_lend_to_each_later_version(fleet):
         fleet.check(1, "table")
 
     spooled(fleet, "table")
-    # The bytes of the first edit are then only in a block of a version that itself borrows.
+    # These bytes are then only in the blocks of a version that itself borrows.
+    with (fleet.library / "table").open("ab") as table:
+        table.write(random.Random(1).randbytes(100 * KB))
     sent = sent_by_a_running_daemon(fleet, lambda: [*map(read_a_new_version, (5, 600 * KB))])
-    assert 0 < sent < 2 * EDIT
+    assert 0 < sent - 100 * KB < 2 * EDIT
