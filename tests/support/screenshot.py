@@ -41,11 +41,12 @@ def main():
         fleet, chance = Fleet(Path(folder)), random.Random(0)
         fleet.write({f"{s}/lesson-{n}.mp4": 2_000_000 for s in SUBJECTS for n in range(1, 7)})
         fleet.init(",".join(USERS), "1/3")
+        fleet.configure("", 'data_cap = "2GB"')
         try:
             for hours in range(47, 0, -1):
                 live_through(fleet, time.time() - 3600 * hours, chance)
             picture = Path(__file__).parents[2] / "docs/status-page.png"
-            flags = f"--screenshot={picture}", "--window-size=1040,1000", "--hide-scrollbars"
+            flags = f"--screenshot={picture}", "--window-size=1024,1100", "--hide-scrollbars"
             chromium(serve_with_monitor(fleet)[1], fleet.root / "profile", *flags)
         finally:
             fleet.close()

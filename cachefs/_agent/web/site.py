@@ -89,7 +89,8 @@ class Site:
             is_foreseen = isinstance(error, LinkDownError)
             if not is_foreseen:  # A page that tries again would fill the log.
                 log.warning("Cannot read '%s': %s", show(raw_path), error)
-            if is_foreseen or (isinstance(error, TryLaterError) and self._view.away_since):
+            may_pass = isinstance(error, TryLaterError) and not isinstance(error, CappedError)
+            if is_foreseen or (may_pass and self._view.away_since):
                 names, is_folder = Address.parse(raw_path) or ([], True)
                 body = page.waiting_page(names, is_folder=is_folder, sites=sites)
                 return whole_response(body, page.fields(sites=sites) | page.RETRY_FIELDS, 503)

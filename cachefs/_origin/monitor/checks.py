@@ -31,7 +31,7 @@ _STALE_FRACTION = 0.25
 """The part of the library that may be newer than the last placement without a warning."""
 _NEARLY_SPENT = 0.8
 """The part of the cap from which it is warned of, whatever the forecast says."""
-_RAISE = "Raise data_cap in cachefs.toml and reload the daemon"
+_RAISE = "Raise data_cap in cachefs.toml"
 
 Check = Callable[[], Iterable[Finding]]
 

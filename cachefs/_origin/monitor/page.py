@@ -98,7 +98,7 @@ def _not_full(users: Sequence[UserStatus]) -> str:
     ]
     count = f"Not full: {len(lacking):,} of {len(users):,}."
     rest = f" These are the {_ROWS_SHOWN} emptiest." if lacking[_ROWS_SHOWN:] else ""
-    return f"<p>{count}{rest}</p>" + _table([("User", "full", "lacks", "last seen"), *rows], "<>>>")
+    return f"<p>{count}{rest}</p>" + _table([("User", "full", "lacks", "last seen"), *rows], "<>><")
 
 
 def _users(users: Sequence[UserStatus]) -> str:
