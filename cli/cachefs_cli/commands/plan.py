@@ -109,7 +109,7 @@ def _print_loads(result: "PlanResult", users: int, files: int, memory: "Fraction
         for name, load in loads.items()
     ]
     print_table(rows, "<><")
-    fill = min(users * memory, files)
+    fill = files if users * memory > files else users * memory
     repaid = _repaid(fill - memory, result.uncoded - result.planned)
     print(
         f"Filling the caches first costs up to {float(fill):g} files on a shared link, where "
