@@ -50,14 +50,14 @@ def measure(scratch: Path, choice: str = "") -> Iterator[Figure]:
 
 
 def _news(name: str, site: Site) -> Figure:
-    """A removal has been heard when the agent ends, and a placement when all caches are full."""
+    """A removal has been heard when its agent says so, and a placement when all caches are full."""
     write_random(site.library, ["new"], 1_200_000)
     site.at_origin("place").wait()
 
     placing = timed(lambda: wait_until_full(site))
     site.at_origin("users", "remove", "user1").wait()
-    removing = timed(lambda: site.running["user1"].process.wait(300))
+    removing = timed(lambda: site.until(lambda: "was removed" in site.running["user1"].log, "that"))
     measured = (
-        f"{seconds(placing)} until all are full; {seconds(removing)} until a removed one ends"
+        f"{seconds(placing)} until all are full; {seconds(removing)} until a removed one knows"
     )
     return Figure(f"How soon {name} hear", measured, "", max(placing, removing), 60, " s")

@@ -33,6 +33,12 @@ def test_a_waiting_agent_pings_within_each_minute_which_keeps_its_request_open()
     assert gave_up is None and 60 < len(pings) <= 70
 
 
+def test_a_waiting_agent_needs_no_answer_but_leaves_a_dead_path_within_a_minute():
+    pings, gave_up = run(600, due=False, answers=False, in_transit=False)
+    assert gave_up is None and len(pings) == 11
+    assert run(600, due=False, answers=False) == ([53], 58)
+
+
 def test_pings_that_bring_nothing_else_grow_rarer():
     assert run(20, due=True, answers=True)[0] == [3, 8, 13, 18]
 

@@ -189,7 +189,7 @@ class Channel:
             self._tcp.discard_on_close()
             raise _BrokenError("no answer")
         if verdict is Verdict.PING:
-            self.send(frames.Ping())
+            self.send(frames.Ping(self._liveness.is_quiet))
 
     def _probe_source(self) -> str | None:
         """The address that the routing table now picks for the daemon. This sends nothing."""

@@ -71,6 +71,9 @@ class Ask(Struct, frozen=True, array_like=True, tag=6):
 class Ping(Struct, frozen=True, array_like=True, tag=7):
     """The agent still wants all that it listens to. A `Reply` to call 0 answers it."""
 
+    quiet: bool = False
+    """It needs no answer. A daemon of 0.2.0 gives one all the same."""
+
 
 class Revise(Struct, frozen=True, array_like=True, tag=8):
     """The request's reader has a new pace. Nothing answers it."""

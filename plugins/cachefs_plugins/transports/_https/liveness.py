@@ -10,9 +10,9 @@ from enum import Enum, auto
 _FIRST_PING, _SLOWEST_PING = 2.0, 4.0
 """Seconds of silence while something is due. Each ping that brings only its answer doubles it."""
 _HEARTBEAT = 52.0
-"""Seconds between signs of life, in either direction, while a request is open. With its answer one
-costs 260 bytes, which is all that an idle agent costs. So it is as long as it can be, if a dead
-connection is to be replaced within a minute."""
+"""Seconds between signs of life, in either direction, while a request is open. Each costs 160 bytes
+with its acknowledgement, which is all that an idle agent costs. So it is as long as it can be, if a
+dead connection is to be replaced within a minute."""
 _PATH_PATIENCE = 3.0
 """Seconds, beyond three round trips, for a ping to be acknowledged by TCP."""
 _DAEMON_PATIENCE = 10.0
@@ -37,6 +37,9 @@ class Liveness:
         self._heard_at = self._said_at = self._checked_at = now
         self._ping_after = _FIRST_PING
         self._unanswered_since: float | None = None
+        self.is_quiet = False
+        """Whether TCP's acknowledgement will do for the last ping. An answer would cost as much
+        again, all month long, and shows little more while nothing is due."""
 
     def heard(self, now: float, *, news: bool) -> None:
         """`news` is anything but the answer to a ping."""
@@ -63,11 +66,13 @@ class Liveness:
         woke, self._checked_at = now - self._checked_at > _SLEEP, now
         if woke:  # Even if the connection has survived, the daemon's TCP has backed off.
             return Verdict.GIVE_UP
+        if self._unanswered_since is not None and self.is_quiet and not in_transit:
+            self.heard(now, news=False)
         if self._unanswered_since is not None:
             patience = self._slack + (_PATH_PATIENCE if in_transit else _DAEMON_PATIENCE)
             return Verdict.GIVE_UP if now - self._unanswered_since > patience else Verdict.WAIT
         silent_too_long = self.silence(now) > (self._ping_after if due else _HEARTBEAT)
         if silent_too_long or now - self._said_at > _HEARTBEAT:
-            self._unanswered_since = now
+            self._unanswered_since, self.is_quiet = now, not due
             return Verdict.PING
         return Verdict.WAIT

@@ -166,7 +166,7 @@ class _Stream:
                     self._has_reader = True
                     self._shared.desk.revise(caller.user, record.request, record.pace)
                 case frames.Ping():
-                    self._keep_alive()
+                    self._keep_alive(quiet=record.quiet)
         except CachefsError as error:
             status, text = refusal(error)
             if isinstance(record, frames.Submit | frames.Ask):
@@ -189,11 +189,13 @@ class _Stream:
         mailbox.changed, self._next[mailbox] = self._changed, start
         self._changed.set()
 
-    def _keep_alive(self) -> None:
+    def _keep_alive(self, *, quiet: bool) -> None:
         listened = [m for m in self._next if m.changed is self._changed and not m.closed]
         for mailbox in listened:
             mailbox.touch(self._writer.transport)
             self._calls.confirm(mailbox, mailbox.confirmed)
+        if quiet:
+            return
         under_way = sum(mailbox.confirmed > 1 for mailbox in self._calls.mailboxes)
         pong = (
             frames.PONG_IN_A_CROWD if under_way > _CROWD and not self._has_reader else frames.PONG
