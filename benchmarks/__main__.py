@@ -23,6 +23,7 @@ PARTS = {
     "link": ("network", "rsync", "uftp"),
     "long_link": ("network", "rsync"),
     "neighbours": ("network", "rsync"),
+    "whole_files": ("network",),
     "fleet": ("network", "rsync"),
     "recent": ("network",),
     "coding": (),

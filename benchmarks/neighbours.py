@@ -10,8 +10,10 @@ import statistics
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import lru_cache
 from itertools import combinations
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks import ROOT
 from benchmarks.harness import MIB, Figure, file_names, seconds, timed, try_baseline, write_random
@@ -19,6 +21,8 @@ from benchmarks.rsync import rsync
 from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours.plan import plan
 from cachefs._agent.sources.segments import SegmentSource
+from cachefs._origin.home import Home
+from cachefs._planning.layout.sites import held_between
 from cachefs._store.cache import Cache
 from cachefs._store.entries import ranges_of
 from support.deployment import CACHEFS
@@ -28,6 +32,29 @@ from support.site import Site
 USERS, RUNS = 12, 9
 FILE = int(os.environ.get("FILE_MIB", 48)) * MIB
 _FALSE = [sys.executable, ROOT / "tests/support/false_neighbour.py"]
+
+
+class _Cast(NamedTuple):
+    """A file that user1 lacks, a user who has it, and one who has the first that user1 has."""
+
+    file: str
+    giver: str
+    twin: str
+
+    @property
+    def programs(self) -> dict[str, list[object]]:
+        return dict.fromkeys((self.giver, self.twin), _FALSE)
+
+
+@lru_cache(maxsize=1)
+def _cast(site: Site) -> _Cast:
+    with Home(site.home).catalog as catalog:
+        layout, entries = catalog.layout(), catalog.entries("size > 0")
+    held = {user: held_between(layout, [user], layout.live).whole for user in site.hosts}
+    own = held.pop("user1")
+    lacked = next(entry for entry in entries if entry.address not in own)
+    giver, twin = (next(u for u in held if at in held[u]) for at in (lacked.address, own.start))
+    return _Cast(lacked.path.decode(), giver, twin)
 
 
 def measure(scratch: Path) -> Iterator[Figure]:
@@ -47,7 +74,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
             mirror = try_baseline("rsync", lambda site=site: _mirror_seconds(site))
             network.shape("10mbit")
             site.serve("10Mbit")
-            site.switch_on(programs={"user12": _FALSE})
+            site.switch_on(programs=_cast(site).programs)
             site.acquainted()
             yield from _link(site, transport)
             if transport == "multicast":
@@ -66,11 +93,13 @@ def _link(site: Site, transport: str) -> Iterator[Figure]:
         return Figure(what, f"{cost / 1e3:,.0f} kB", "", 100 * cost / FILE, target, "% of a file")
 
     lone = f"the link's bytes for a lone `get` of {FILE // MIB} MiB"
-    yield figure(lone, site.cost(lambda: site.verify([site.get("user1")])), 1)
+    yield figure(
+        lone, site.cost(lambda: site.verify([site.get("user1", names=[_cast(site).file])])), 1
+    )
     site.switch_off(off := [f"user{number}" for number in range(2, USERS + 1, 2)])
-    cost = site.cost(lambda: site.verify([site.get("user1")]))
+    cost = site.cost(lambda: site.verify([site.get("user1", names=[_cast(site).file])]))
     yield figure("for a lone `get` with half of the machines off", cost, 6)
-    site.switch_on(off, programs={"user12": _FALSE})
+    site.switch_on(off, programs=_cast(site).programs)
     site.acquainted()
     yield figure("for twelve at once", site.cost(lambda: site.verify(site.get_all())), 10)
     site.until(lambda: not _avoided(site), "user1 to use all its neighbours again")
@@ -84,7 +113,9 @@ def _avoided(site: Site) -> list[str]:
 
 def _get_seconds(site: Site) -> float:
     gets = []
-    taken = timed(lambda: (gets.append(site.get("user1")), gets[0].process.wait()))
+    taken = timed(
+        lambda: (gets.append(site.get("user1", names=[_cast(site).file])), gets[0].process.wait())
+    )
     site.verify(gets)
     return taken
 
@@ -127,7 +158,7 @@ def _refill_seconds(site: Site) -> float:
 def _added_by_failures(site: Site, what: str, run: Callable[[Site], float], usual: float) -> Figure:
     state, added = site.state("user1"), {}
     for mode in ("frozen", "at 10 Mbit/s", "silent", "dripping", "lying", "empty"):
-        with _failing(site, "user12", mode):
+        with _failing(site, _cast(site).giver if run is _get_seconds else _cast(site).twin, mode):
             added[mode] = run(site) - usual
             if mode == "lying" and Verdict.WRONG not in state.verdicts().values():
                 raise SystemExit("The failing neighbour is not among those that are called.")

@@ -73,6 +73,8 @@ class UserState(Struct):
 
     rebuilds: bool = False
     """Whether the agent that fills its cache builds new segments from its old ones."""
+    has_served: bool = False
+    """Whether its `agent run` has been heard from while neighbours were on."""
 
     @property
     def settled(self) -> Ranges:

@@ -28,6 +28,8 @@ _PRESUMED_UPTIME, _PRESUMED_FOR = 0.98, _DAY / 3
 _UPTIME_HALF_LIFE = 5 * _DAY
 """It is counted only while a machine's neighbours run, and is about two weeks of office hours."""
 _TALLIES_KEPT = 4
+_ABSENCES_KEPT = 64
+"""So many of the commonest sets of machines that were off together are remembered for a site."""
 
 
 class Resident(Struct):
@@ -89,6 +91,8 @@ class Neighbourhood(Struct):
     placed_today: int = 0
     delivered: int = 0
     placed: int = 0
+    absences: dict[str, dict[tuple[str, ...], float]] = {}
+    """By site and by set of users, the seconds in which just those were off. They fade with age."""
 
     def resident(self, user: str) -> Resident:
         return self.residents.get(user) or Resident()
@@ -128,9 +132,18 @@ class Neighbourhood(Struct):
         for user, resident in self.residents.items():
             resident.present = user in running and resident.is_at(seen_at.get(user))
             resident.alone_for *= user in running
-        for site, members in self.members(named).items():
-            if site != ALONE:
-                self._watch([self.residents[user] for user in members], seconds)
+        sites = {site: users for site, users in self.members(named).items() if site != ALONE}
+        self.absences = {site: self.absences.get(site, {}) for site in sites}
+        for site, members in sites.items():
+            self._watch([self.residents[user] for user in members], seconds)
+            off = tuple(sorted(user for user in members if not self.residents[user].present))
+            self._note_absence(site, off, seconds * (1 - len(off) / len(members)))
+
+    def _note_absence(self, site: str, off: tuple[str, ...], seconds: float) -> None:
+        fading = 0.5 ** (seconds / _UPTIME_HALF_LIFE)
+        spells = Counter({users: time * fading for users, time in self.absences[site].items()})
+        latest = spells.pop(off, 0) + seconds
+        self.absences[site] = dict(spells.most_common(_ABSENCES_KEPT - 1)) | {off: latest}
 
     def _locate(self, groups: list[list[str]], named: Mapping[str, str]) -> dict[str, str]:
         """The site that each running user seems to be at, where the groups tell."""
@@ -183,10 +196,20 @@ class Neighbourhood(Struct):
     def sites(self, named: Mapping[str, str]) -> list[Site]:
         """The sites, with each user's uptime, as the planner takes them."""
         return [
-            Site(name, {user: round(self.resident(user).uptime, 2) for user in sorted(users)})
+            Site(
+                name,
+                {user: round(self.resident(user).uptime, 2) for user in sorted(users)},
+                self._absences(name),
+            )
             for name, users in self.members(named).items()
             if name != ALONE
         ]
+
+    def _absences(self, site: str) -> list[tuple[tuple[str, ...], float]]:
+        spells = self.absences.get(site, {})
+        watched = sum(spells.values()) + _PRESUMED_FOR
+        parts = ((off, round(time / watched, 2)) for off, time in sorted(spells.items()))
+        return [(off, part) for off, part in parts if part and len(off) > 1]
 
 
 def groups_of(sees: Mapping[str, Collection[str]]) -> list[list[str]]:

@@ -1,6 +1,7 @@
 """Where a home keeps what it knows of its sites."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from cachefs._base.errors import FormatError
 from cachefs._base.records import dump, load
@@ -32,8 +33,13 @@ def sites_for_placement(home: Home) -> tuple[list[Site], dict[str, object]]:
     """The sites to plan for, and the notes to keep in the catalog with the plan."""
     if not home.config.neighbours:
         return [], {}
-    known = read_neighbourhood(home)
-    return known.sites(named_sites(home)), {_CATALOG_KEY: dump(known)}
+    known, states = read_neighbourhood(home), home.ledger.users()
+    givers = {user for user, state in states.items() if state.rebuilds and state.has_served}
+    sites = [
+        replace(site, givers=sorted(givers.intersection(site.uptime)))
+        for site in known.sites(named_sites(home))
+    ]
+    return sites, {_CATALOG_KEY: dump(known)}
 
 
 def named_sites(home: Home) -> dict[str, str]:

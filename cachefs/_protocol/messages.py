@@ -84,7 +84,10 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     so that no daemon, however old, sends them."""
     paths: Annotated[list[bytes], Meta(max_length=MAX_PATHS)] = []
     want: Ranges = NOTHING
-    """Addresses besides those of `paths`. In a fill: the only segments wanted, if any are named."""
+    """Addresses besides those of `paths`. In a fill: the only segments wanted, if any are named.
+
+    In a watch: the segments that it awaits from neighbours, and so is not to be called for.
+    """
     have: Ranges = NOTHING
     """Addresses that need not be sent."""
     plain: Ranges = NOTHING

@@ -18,8 +18,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from cachefs._base.errors import FormatError, NotHeldError
-from cachefs._base.ranges import EVERYTHING, Ranges
-from cachefs._base.records import unwrap, wrap
+from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
+from cachefs._base.records import dump, load, unwrap, wrap
 from cachefs._coding.rowset import ALL_ROWS, RowSet
 from cachefs._coding.tier import Tier
 from cachefs._store.catalog import Catalog
@@ -28,10 +28,13 @@ from cachefs._store.segments import Label, read_label, read_packed, read_sound, 
 OUTGOING_TABLE = (
     "CREATE TABLE outgoing (region, id, record, PRIMARY KEY (region, id)) WITHOUT ROWID"
 )
+PATIENCE = 3 * 86400.0
+"""The seconds for which bytes that move within a site wait for machines that are off: a weekend."""
 _REGION_BITS = 26
 """A segment has a row for each 64 MiB of addresses that it touches, by which it is looked up."""
 _FIRST_OWN_ID = 10**17
 """What is left of a trimmed segment gets a number from here on, which no origin hands out."""
+_DEPARTURES = "departures"
 _VALID = "has_outgoing"
 """The rows count only with this key in `meta`, which every release clears with a new history."""
 
@@ -44,6 +47,8 @@ class OutgoingSegment(Struct, frozen=True, array_like=True):
     ranges: Ranges
     since: float
     """When it left the layout."""
+    next_id: int = 0
+    """The first segment number that the last layout which had it did not use, or 0 if unknown."""
 
     @property
     def id(self) -> int:
@@ -97,11 +102,22 @@ class Outgoing:
     @contextmanager
     def following(self, replaced: Ranges) -> Iterator[None]:
         """Keep what the layout forgets in the block, which may replace some segments' numbers."""
-        before = self._described(replaced)
-        yield
         index = self._catalog.index
+        before, sites = self._described(replaced), self._at_sites(replaced)
+        before = [replace(it, next_id=index.outline().next_id) for it in before]
+        yield
         kept = index.ids(index.outline().tier, Ranges.of(it.id for it in before))
         self.add(it for it in before if it.id not in kept)
+        left = {user: some - self._planned(user, some) for user, some in sites.items()}
+        departures = [*self._departures(), *((u, time.time(), r) for u, r in left.items() if r)]
+        self._catalog.set(_DEPARTURES, dump(departures) if departures else None)
+
+    def departures(self) -> dict[str, Ranges]:
+        """By user at a site, the addresses that have lately left its layout."""
+        found: dict[str, Ranges] = {}
+        for user, _, ranges in self._departures():
+            found[user] = found.get(user, NOTHING) | ranges
+        return found
 
     def take_stock(self, planned: Ranges) -> list[OutgoingSegment]:
         """Return all there are, also those that are other users' now. Needs the fill lock."""
@@ -149,6 +165,31 @@ class Outgoing:
             raise NotHeldError
         return share
 
+    def _departures(self) -> list[tuple[str, float, Ranges]]:
+        with suppress(FormatError):
+            stored = self._catalog.get(_DEPARTURES) or dump([])
+            found = load(stored, list[tuple[str, float, Ranges]], "")
+            return [it for it in found if abs(time.time() - it[1]) < PATIENCE]
+        return []
+
+    def _at_sites(self, ids: Ranges) -> dict[str, Ranges]:
+        """By user who hands over, its addresses in some segments. An empty cache awaits none."""
+        index = self._catalog.index
+        givers = [user for c in index.outline().cohorts if c.gives for user in c.members]
+        if not (givers and self._listed()):
+            return {}
+        return {user: Ranges.union(index.ranges_of(user, ids).values()) for user in givers}
+
+    def _planned(self, user: str, among: Ranges) -> Ranges:
+        return Ranges.union(self._catalog.index.coverage(user, among).tier_ranges.values())
+
+    def _listed(self) -> Ranges:
+        try:
+            names = os.listdir(self._folder)
+        except OSError:
+            return NOTHING
+        return Ranges.of(id_ for name in names if (id_ := segment_id(name)) is not None)
+
     def _path(self, segment: OutgoingSegment) -> Path:
         return self._folder / str(segment.id)
 
@@ -166,14 +207,9 @@ class Outgoing:
 
     def _described(self, ids: Ranges) -> list[OutgoingSegment]:
         """The files with some numbers, as the layout describes them. Folded ones are of no use."""
-        try:
-            names = os.listdir(self._folder)
-        except OSError:
-            return []
-        listed = Ranges.of(id_ for name in names if (id_ := segment_id(name)) is not None)
         index, epoch, found = self._catalog.index, self._catalog.epoch, []
         tiers = {id_: tier for id_, tier in index.outline().tier.items() if not tier.shifts}
-        for segment in index.segments(tiers, listed & ids):
+        for segment in index.segments(tiers, self._listed() & ids):
             label, tier = read_label(self._folder / str(segment.id)), tiers[segment.tier]
             if label and label[:2] == (epoch, segment.id) and 0 <= label.seat < tier.shape.seats:
                 found.append(OutgoingSegment(label, tier, segment.ranges, time.time()))

@@ -68,11 +68,12 @@ cachefs_cli.main.run()
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    """It was filled before neighbours were turned on."""
+    """It was filled before neighbours were turned on, and keeps its rows."""
     folder = tmp_path_factory.mktemp("neighbours")
     library = write_library(folder / "library", 4, FILE)
     write_files(library, {"small1": 20_000, "small2": 20_000})
     with Network() as network, Site(network, folder, library, "multicast", 6, on=False) as site:
+        site.configure(scheme='"subset"')
         site.fill()
         site.segments_before = site.segments()
         site.switch_on(programs=LIARS)

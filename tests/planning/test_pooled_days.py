@@ -84,9 +84,9 @@ def test_plan_says_what_a_site_would_hold_and_send(fleet):
     fleet.write({f"f{number}": MIB for number in range(4)})
     real = "plan", "--users", 4, "--library", fleet.library, "--cache-size", "1/8", "--neighbours"
     found = fleet.run(*real, "--json").json()
-    # Half of the four files is at the site, and each user has a quarter of its own one of those.
+    # Half of the four files is at the site; a user has half of one, which may be its own.
     assert found["covered"] == pytest.approx(1 / 2, abs=0.01)
     assert found["planned_bytes"] == pytest.approx(2 * MIB, rel=0.01)
-    assert found["neighbour_bytes"] == pytest.approx(1.5 * MIB, rel=0.01)
-    assert found["coded_bytes"] == pytest.approx(3.25 * MIB, rel=0.01)
+    assert MIB <= found["neighbour_bytes"] <= 2 * MIB
+    assert found["coded_bytes"] == pytest.approx(2 * MIB + found["neighbour_bytes"], rel=0.01)
     assert "without the origin" not in fleet.run(*real).out

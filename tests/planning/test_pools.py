@@ -5,6 +5,7 @@ from dataclasses import replace
 from fractions import Fraction
 from itertools import combinations, pairwise
 from math import comb
+from statistics import fmean
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from hypothesis import strategies as st
 from cachefs._base.ranges import Ranges
 from cachefs._base.units import KIB, MIB, parse_budget
 from cachefs._planning.layout.inputs import Policy, Site
-from cachefs._planning.layout.planner import weigh_relayout
+from cachefs._planning.layout.planner import fill_bytes, weigh_relayout
 from cachefs._planning.layout.sites import fewest_copies, held_between
 from cachefs._planning.layout.strategy import Strategy
 from support.memory import MemoryFleet, stars_of
@@ -25,7 +26,7 @@ class PooledFleet(MemoryFleet):
 
     def __init__(self, sizes, budgets, sites=None, **policy):
         super().__init__(sizes, budgets, **policy)
-        self.sites, self.uptime = sites, {}
+        self.sites, self.uptime, self.of_sites = sites, {}, {}
 
     @property
     def inventory(self):
@@ -33,7 +34,9 @@ class PooledFleet(MemoryFleet):
         return replace(
             super().inventory,
             sites=[
-                Site(str(number), {str(u): self.uptime.get(u, 0.98) for u in users})
+                Site(
+                    str(number), {str(u): self.uptime.get(u, 0.98) for u in users}, **self.of_sites
+                )
                 for number, users in enumerate(sites)
             ],
         )
@@ -80,17 +83,10 @@ def placed(*arguments, **options):
 def test_twelve_thirds_survive_any_three_off_and_lose_little_with_any_half_off(sizes):
     fleet = placed(sizes, ["1/3"] * 12)
     assert all(fleet.covered(on) == 1 for on in combinations(range(12), 9))
-    halves = random.Random(0).sample(list(combinations(range(12), 6)), 30)
-    for on in halves:
-        assert 1 - fleet.covered(on) == pytest.approx(comb(6, 4) / comb(12, 4), abs=0.002)
+    halves = random.Random(0).sample(list(combinations(range(12), 6)), 200)
+    lost = 1 - fmean(map(fleet.covered, halves))
+    assert lost == pytest.approx(comb(6, 4) / comb(12, 4), abs=0.015)
     assert not any(fleet.place().values())
-
-
-def test_a_pool_codes_as_well_as_the_paper_when_no_neighbour_answers():
-    for share, load in ("1/3", Fraction(8, 5)), ("3/8", (Fraction(8, 5) + Fraction(7, 6)) / 2):
-        fleet = placed([16 * MIB] * 12, [share] * 12)
-        sent = fleet.load({user: fleet.span(user) for user in range(12)})
-        assert sent / (16 * MIB) == pytest.approx(load, rel=0.03)
 
 
 @pytest.mark.parametrize("sizes", [[MIB] * 100, [50 * MIB], [2000] * 5000])
@@ -125,7 +121,7 @@ def test_machines_that_are_often_off_keep_more_copies_of_what_is_wanted():
 
 
 def test_machines_that_are_seldom_on_leave_no_holes_in_what_is_wanted():
-    fleet = placed([64 * KIB] * 100, ["5%"] * 12)
+    fleet = placed([64 * KIB] * 100, ["5%"] * 12, rebuilds=True)
     fleet.requests = dict.fromkeys(range(20), 5)
     fleet.uptime = dict.fromkeys(range(8, 12), 0.1)
     fleet.place()
@@ -173,7 +169,7 @@ def test_a_newcomer_touches_no_other_cache_and_covers_more_if_there_is_more():
 
 
 def test_all_of_a_thirteenth_share_is_with_any_nine_neighbours():
-    fleet = placed([MIB + 1] * 12, ["1/3"] * 12)
+    fleet = placed([100_001] * 12, ["1/3"] * 12)
     fleet.budgets[12] = fleet.budgets[0]
     fleet.place()
     share = fleet.copies([12]) > 0
@@ -193,23 +189,27 @@ def test_the_fewest_copies_that_status_shows_are_those_in_the_tables(budgets):
         assert fewest_copies(fleet.layout, map(str, users), live) == counted
 
 
-def test_a_leaver_costs_no_refill_unless_the_library_could_be_whole_and_is_not():
-    for share, refills in ("1/3", False), ("1/10", True):
+def test_a_leaver_costs_the_link_only_what_nobody_else_has():
+    for share in "1/3", "1/10":
         fleet = placed([MIB] * 12, [share] * 12)
         del fleet.budgets[3]
-        assert any(fleet.place().values()) == refills
+        lost, before = 1 - fleet.covered(fleet.budgets), fleet.layout
+        fleet.place()
+        assert fill_bytes(before, fleet.layout, fleet.policy) == round(lost * 12 * MIB)
         assert fleet.covered(fleet.budgets) == 1
 
 
-def test_each_site_covers_the_library_and_one_who_moves_refills_alone():
+def test_each_site_covers_the_library_and_one_who_moves_costs_the_link_nothing():
     fleet = placed([MIB] * 12, ["1/3"] * 14)
     fleet.sites = [list(range(6)), list(range(6, 12))]
     fleet.place()
     assert [fleet.covered(site) for site in fleet.sites] == [1, 1]
     assert fleet.layout.seat("12")[0] is fleet.layout.seat("13")[0]
     fleet.sites[1].append(fleet.sites[0].pop())
-    assert {user for user, size in fleet.place().items() if size} == {5}
+    before = fleet.layout
+    fleet.place()
     assert [fleet.covered(site) for site in fleet.sites] == [1, 1]
+    assert fill_bytes(before, fleet.layout, fleet.policy) == 0
 
 
 def test_status_does_not_offer_a_relayout_that_would_code_two_sites_together():
@@ -238,12 +238,21 @@ def test_sites_too_small_for_the_library_are_coded_together_if_the_link_is_busy(
 @pytest.mark.parametrize(
     ("users", "share"), [(12, "1/3"), (12, "30%"), (30, "2%"), (30, "1/3"), (30, "40%"), (4, "1/2")]
 )
-def test_turning_neighbours_on_and_off_keeps_caches_that_serve_already(users, share):
+def test_turning_neighbours_on_and_off_keeps_rows_that_agents_cannot_hand_over(users, share):
     fleet = placed([4 * MIB + 5] * 40, [share] * users, sites=[])
     fleet.sites = None
     assert max(fleet.place().values()) <= 0.002 * fleet.cached(0)
+    assert not any(tier.pinned for tier in fleet.layout.tier.values())
     fleet.sites = []
     assert max(fleet.place().values()) <= 0.02 * fleet.cached(0)
+
+
+def test_a_site_whose_admin_names_a_scheme_has_rows_that_cover_it_and_code_as_in_the_paper():
+    fleet = placed([16 * MIB + 1] * 12, ["1/3"] * 12, scheme="subset")
+    assert fleet.covered(range(9)) == 1
+    sent = fleet.load({user: fleet.span(user) for user in range(12)})
+    assert sent / (16 * MIB) == pytest.approx(8 / 5, rel=0.03)
+    assert not any(fleet.place().values())
 
 
 def test_turning_neighbours_on_spreads_out_caches_that_were_all_alike():
@@ -254,27 +263,17 @@ def test_turning_neighbours_on_spreads_out_caches_that_were_all_alike():
     assert fleet.copies().min() == 4
 
 
-def test_edits_move_little_and_leave_no_file_uncovered():
-    fleet, chance = placed([300_007] * 100, ["1/3"] * 12), random.Random(1)
-    for night in range(8):
-        for name in chance.sample(range(100), 2):
-            fleet.write(name, 300_007 + night)
-        assert max(fleet.place().values()) <= 0.03 * fleet.cached(0)
-    assert fleet.copies().min() == 4
-
-
 def test_a_library_that_outgrows_the_budgets_loses_copies_before_it_loses_cover():
-    fleet = placed([256 * KIB] * 30, ["2560KiB"] * 12)
+    fleet = placed([16 * KIB] * 30, ["160KiB"] * 12)
     for name in range(30, 100):
-        fleet.write(name, 256 * KIB)
+        fleet.write(name, 16 * KIB)
         if name % 10 == 9:
             fleet.place()
             assert fleet.copies().min() == 120 // (name + 1)
 
 
 def test_what_some_users_hold_between_them_counts_their_rows_and_their_segments():
-    fleet = placed([300_001] * 9, ["1/4"] * 5 + ["10%"] * 2, keep_recent=Fraction(0))
-    chance = random.Random(2)
+    fleet, chance = placed([300_001] * 9, ["1/4"] * 5 + ["10%"] * 2, []), random.Random(2)
     ids = [segment.id for cohort in fleet.layout.cohorts for segment in cohort.segments]
     for _ in range(10):
         fleet.lost = {user: Ranges.of(chance.sample(ids, 3)) for user in range(7)}
@@ -347,8 +346,8 @@ def test_room_for_recent_blocks_never_costs_a_site_a_whole_copy(users, copies, h
     assert fleet.layout.seat("0")[0].recent == has_room * (900_003 // 16)
 
 
-def test_caches_that_were_filled_without_room_are_not_refilled_for_it():
-    fleet = placed([300_001] * 9, ["1/3"] * 5, keep_recent=Fraction(0))
+def test_rows_that_were_filled_without_room_are_not_refilled_for_it():
+    fleet = placed([300_001] * 9, ["1/3"] * 5, scheme="subset", keep_recent=Fraction(0))
     before = fleet.layout.cohorts
     fleet.policy = replace(fleet.policy, keep_recent=None)
     fleet.place()

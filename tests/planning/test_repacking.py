@@ -1,42 +1,17 @@
 """Nights for caches that build new segments from their own, with files that borrow old bytes."""
 
 import random
-from dataclasses import replace
 
 import pytest
 
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.records import compress
 from cachefs._base.units import KIB, MIB
-from support.memory import MemoryFleet, starred_bytes
+from support.memory import EditedFleet, starred_bytes
 
 
-class EditedFleet(MemoryFleet):
-    """A file is a set of stored addresses, in which an edit leaves a hole and adds a run."""
-
-    def __init__(self, sizes, budgets):
-        super().__init__(sizes, budgets, rebuilds=True, shared_fills=True)
-        self.stored = {name: self.span(name) for name in self.files}
-        self.usual, self.times_asked = super().inventory.usual_request, 0
-        self.place()
-
-    def add(self, name, size):
-        self.stored[name] = self.stored.get(name, NOTHING) | Ranges.span(
-            self._end, self._end + size
-        )
-        self._end += size
-
-    def edit(self, name, chance, size):
-        old = self.stored[name]
-        at = chance.randrange(max(old.size - size, 1))
-        self.stored[name] -= (gone := old.front(at + size) - old.front(at))
-        self.add(name, gone.size)
-
-    @property
-    def inventory(self):
-        files = sorted((a, b - a) for ranges in self.stored.values() for a, b in ranges)
-        requests = {at: self.times_asked for at, _ in files if self.times_asked}
-        return replace(super().inventory, files=files, usual_request=self.usual, requests=requests)
+class CodedFleet(EditedFleet):
+    """One cohort, with the measures of its nights."""
 
     def night(self):
         """Return the old addresses that must be sent, and the size of the layout's changes."""
@@ -55,7 +30,7 @@ class EditedFleet(MemoryFleet):
 
 @pytest.mark.parametrize(("users", "edits", "size"), [(6, 40, 8 * KIB), (12, 10, 100 * KIB)])
 def test_sixty_nights_of_edits_send_only_new_bytes_and_leave_a_good_layout(users, edits, size):
-    fleet, chance = EditedFleet([4 * MIB] * 24, ["1/3"] * users), random.Random(0)
+    fleet, chance = CodedFleet([4 * MIB] * 24, ["1/3"] * users), random.Random(0)
     fleet.times_asked = 10
     for _ in range(60):
         for name in chance.choices(range(24), k=edits):
@@ -71,7 +46,7 @@ def test_sixty_nights_of_edits_send_only_new_bytes_and_leave_a_good_layout(users
 
 
 def test_a_deletion_sends_nothing_and_uncaches_nothing():
-    fleet = EditedFleet([30 * KIB] * 600, ["1/3"] * 6)
+    fleet = CodedFleet([30 * KIB] * 600, ["1/3"] * 6)
     for name in range(0, 600, 7):
         del fleet.stored[name]
     assert fleet.night()[0] == 0
@@ -85,7 +60,7 @@ def test_a_deletion_sends_nothing_and_uncaches_nothing():
 
 
 def test_tiny_nightly_segments_are_merged():
-    fleet = EditedFleet([MIB] * 12, ["1/3"] * 6)
+    fleet = CodedFleet([MIB] * 12, ["1/3"] * 6)
     count = len(fleet.layout.cohorts[0].segments)
     for night in range(50):
         fleet.add(night % 12, 3000)
@@ -95,7 +70,7 @@ def test_tiny_nightly_segments_are_merged():
 
 @pytest.mark.parametrize(("times_asked", "moves"), [(0, False), (0.01, False), (10, True)])
 def test_old_bytes_change_tiers_only_if_the_requests_repay_it(times_asked, moves):
-    fleet = EditedFleet([MIB] * 24, ["8MiB"] * 6)
+    fleet = CodedFleet([MIB] * 24, ["8MiB"] * 6)
     fleet.times_asked = times_asked
     for name in range(8):
         del fleet.stored[name]

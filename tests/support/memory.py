@@ -1,6 +1,7 @@
 """A library and its users in memory, on the real planner, scheduler, encoder and decoder."""
 
 import random
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache, partial
 from math import comb
@@ -155,3 +156,31 @@ class MemoryFleet:
         rows = addresses // tier.cell % tier.shape.rows
         held = addresses[stars_of(tier)[rows, slot % tier.shape.seats]]
         out[:] = np.bitwise_xor.reduce([data[held + by] for by in tier.shifts or (0,)]).data
+
+
+class EditedFleet(MemoryFleet):
+    """A file is a set of stored addresses, in which an edit leaves a hole and adds a run."""
+
+    def __init__(self, sizes, budgets):
+        super().__init__(sizes, budgets, rebuilds=True, shared_fills=True)
+        self.stored = {name: self.span(name) for name in self.files}
+        self.usual, self.times_asked = super().inventory.usual_request, 0
+        self.place()
+
+    def add(self, name, size):
+        self.stored[name] = self.stored.get(name, NOTHING) | Ranges.span(
+            self._end, self._end + size
+        )
+        self._end += size
+
+    def edit(self, name, chance, size):
+        old = self.stored[name]
+        at = chance.randrange(max(old.size - size, 1))
+        self.stored[name] -= (gone := old.front(at + size) - old.front(at))
+        self.add(name, gone.size)
+
+    @property
+    def inventory(self):
+        files = sorted((a, b - a) for ranges in self.stored.values() for a, b in ranges)
+        requests = {at: self.times_asked for at, _ in files if self.times_asked}
+        return replace(super().inventory, files=files, usual_request=self.usual, requests=requests)

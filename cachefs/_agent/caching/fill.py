@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from msgspec.structs import replace
 
 from cachefs._agent.caching.copying import RememberedCopy
+from cachefs._agent.caching.handover import HandOver
 from cachefs._agent.caching.open_segment import OpenSegment
 from cachefs._agent.caching.rebuilding import Rebuilding
 from cachefs._agent.caching.successions import successions
@@ -77,6 +78,9 @@ class Fill(Want):
         """The user's segment files, once the cache has been swept."""
         self._rebuilding: Rebuilding | None = None
         """The use of its outgoing segments, if it has any."""
+        self._handover: HandOver | None = None
+        self.waiting = NOTHING
+        """The needed segments that wait for a hand-over, and that the link is not to bring."""
         self._rests: list[Portion] = []
         """What the last request asked for only some rows of."""
         self._from_outgoing: Taking | None = None
@@ -109,6 +113,7 @@ class Fill(Want):
         self.goal = Goal.NEARBY
         with self._filling(only):
             self._agent.run(self)
+            self._decide_waiting()
 
     # The engine calls these; see `Want`.
 
@@ -150,6 +155,7 @@ class Fill(Want):
             self._open = {}
         self._rests = self._rebuilding.rests() if self._rebuilding else []
         manner = {"direct": self._is_direct, "transient": not agent.is_resident}
+        self._decide_waiting()
         if self._is_enquiry:
             request = agent.request(kind="fill", want=NO_SEGMENT, **manner)
         else:
@@ -157,7 +163,7 @@ class Fill(Want):
                 kind="fill",
                 urgent=self._is_urgent,
                 hold=self.hold,
-                want=self._only,
+                want=self._needed - self.waiting or NO_SEGMENT if self.waiting else self._only,
                 have=Ranges.union(taking.have(self._needed) for taking in self._takings),
                 rests=self._rests,
                 **manner,
@@ -174,7 +180,7 @@ class Fill(Want):
         if not self._answers:
             self._offered = {}
         self._answers += 1
-        self._is_full = not (self._needed or self._is_enquiry)
+        self._is_full = not (self._needed - self.waiting or self._is_enquiry)
         offered = self._offered.get(Reach.MACHINE, NOTHING)
         has_own = self._rebuilding and self._rebuilding.helps() & self._needed - offered
         told = asked.request and asked.request.keeping
@@ -218,10 +224,15 @@ class Fill(Want):
             if self._segments:
                 stamp = self._segments.stamp
                 with suppress(FormatError):
+                    if self._handover:
+                        self._handover.release()
                     if rebuilding := self._rebuilding:
                         rebuilding.keep_older(successions(agent.cache, rebuilding.files))
                         rebuilding.settle()
                     agent.cache.record_fill(agent.user, time.time(), stamp, wrote=self.written > 0)
+
+    def _decide_waiting(self) -> None:
+        self.waiting = self._handover.waiting(self._needed) if self._handover else NOTHING
 
     def _offer(self, reach: Reach) -> Iterator[None]:
         """A last resort is asked for everything each time, and the others only for what is new."""
@@ -235,7 +246,10 @@ class Fill(Want):
             if self._copy:
                 yield from self._take_copy(self._copy, segments, ids & self._needed)
         elif self._from_neighbours and self._from_neighbours.source.reaches(reach):
-            yield from self._take(self._from_neighbours, segments, ids, reach)
+            turns = self._handover.turns(lambda: self._needed) if self._handover else [ids]
+            for some in turns:
+                yield from self._take(self._from_neighbours, segments, some, reach)
+                yield
         if reach is not Reach.ANY_NEIGHBOUR:
             self._offered[reach] = self._needed
 
@@ -273,7 +287,7 @@ class Fill(Want):
         It looks at a sample now and then. A segment counts if it is still needed at the next look,
         since neighbours who take the same blobs may merely be a little ahead.
         """
-        if not self._from_neighbours or time.monotonic() < self._look_at:
+        if not self._from_neighbours or self.waiting or time.monotonic() < self._look_at:
             return False
         spotted, self._spotted = self._spotted & self._needed, NOTHING
         if spotted:  # A neighbour that offers what it does not give must not keep interrupting.
@@ -301,19 +315,23 @@ class Fill(Want):
         vouched = self._segments.stamp if self._segments else agent.cache.swept()
         outgoing = Ranges.of(it.id for it in catalog.outgoing.take_stock(planned))
         missing = planned - segments.sweep(planned, vouched, outgoing)
-        if outgoing:
+        hands_over = segments.cohort.gives and agent.is_serving
+        taking = self._from_outgoing
+        self._rebuilding = self._from_outgoing = self._handover = None
+        if outgoing or (hands_over and missing and catalog.outgoing.departures()):
             self._rebuilding = rebuilding = Rebuilding(catalog.outgoing, segments, planned, missing)
             if agent.cache.kept.bytes.exists():
                 rebuilding.budget = catalog.index.share_bytes(agent.user, planned)
             rebuilding.keep_older(successions(agent.cache, rebuilding.files))
+            if hands_over:
+                neighbours = NeighbourSource(agent.cache, agent.user)
+                self._handover = HandOver(catalog, segments, rebuilding, neighbours)
             rebuilding.drop_useless()
-            self._from_outgoing = self._from_outgoing or Taking(rebuilding, catalog)
+            self._from_outgoing = taking or Taking(rebuilding, catalog)
             self._from_outgoing.source = rebuilding
             if rebuilding.spare < 0:  # Recent blocks get more room only once it is free.
                 room = min(allowance.room, agent.cache.recent.allowance().room)
                 allowance = replace(allowance, room=room)
-        else:
-            self._rebuilding = self._from_outgoing = None
         agent.cache.recent.allow(allowance)
         self._segments, self._needed = segments, missing & self._only if self._only else missing
         current = segments.find(Ranges.of(self._open) & self._needed)

@@ -50,7 +50,7 @@ class Rebuilding(Source):
         self._wanted: dict[RowSet, Ranges] = {}
         """The addresses of the segments that are still missing, by the rows that those hold."""
         by_tier: dict[int, list[Ranges]] = {}
-        for segment in segments.find(planned) if self._files else ():
+        for segment in segments.find(planned):
             if segment.id in missing:
                 by_tier.setdefault(segment.tier, []).append(segment.ranges)
             else:
@@ -64,7 +64,9 @@ class Rebuilding(Source):
         """The versions that are kept until their next ones are whole, and their addresses."""
         self._has_lost_older = False
         self.owed = NOTHING
-        """Addresses to keep for others, whatever room that takes."""
+        """Addresses to keep for others."""
+        self.may_drop = True
+        """Whether bytes that are of use give way to the budget. Else the caller finds the room."""
 
     @property
     def files(self) -> list[OutgoingSegment]:
@@ -102,8 +104,8 @@ class Rebuilding(Source):
                 if not old.rows.covers(rows) and (some := old.ranges & wanted):
                     found.setdefault((rows, old.rows), []).append(some)
         rests, named = [], NOTHING
-        for (rows, held), some in found.items():
-            ranges, rest = Ranges.union(some) - named, _without(rows, held)
+        for (rows, held), parts in found.items():
+            ranges, rest = Ranges.union(parts) - named, _without(rows, held)
             saved = rows.size_in(ranges) - rest.size_in(ranges) if rest else 0
             if rest and saved > _LEAST_SAVED * (len(rest.bits) + 8 * ranges.runs):
                 rests.append(Portion(rest, ranges))
@@ -141,6 +143,13 @@ class Rebuilding(Source):
                 self.trim(old)
         self._give_up_older(limit)
         self._free(limit)
+
+    def free(self, size: int) -> None:
+        """Try to leave so many bytes of the budget free."""
+        if self.spare < size:
+            self.drop_useless()
+            self._free(self.budget - size)
+            self._give_up_older(self.budget)
 
     def settle(self) -> None:
         """Give up all that is of no use or over the budget. Call it when the fill ends."""
@@ -191,8 +200,8 @@ class Rebuilding(Source):
     def _free(self, limit: int) -> None:
         """Come under a limit, if need be with bytes that the link must then bring again."""
         self._trim_to(limit)
-        for old in reversed(self.files) if self.used > limit else ():
-            if self.used > limit and not old.ranges.overlaps(self.owed):
+        for old in reversed(self.files) if self.may_drop and self.used > limit else ():
+            if self.used > limit:
                 self._remove(old)
 
     def _remove(self, old: OutgoingSegment) -> None:

@@ -16,12 +16,13 @@ from cachefs._agent.caching.membership import following_membership
 from cachefs._agent.caching.overhearing import Overhearing
 from cachefs._agent.caching.relaying import Relaying, site_hold
 from cachefs._agent.caching.stand_ins import examine_if_due
-from cachefs._agent.caching.upkeep import require_room
+from cachefs._agent.caching.upkeep import explain_waiting, require_room
 from cachefs._agent.engine.wants import Goal, Next, Want
 from cachefs._agent.neighbours.service import Service
 from cachefs._agent.requesting.agent import Agent
 from cachefs._base.errors import CachefsError, NewerFormatError, TryLaterError, UsageError
 from cachefs._base.progress import log
+from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import show
 from cachefs._base.units import format_size
 from cachefs._protocol.messages import Request
@@ -37,6 +38,8 @@ _LONGEST_PAUSE = 60.0
 _PAUSE_WHILE_CUT_OFF = 3.0
 """Short, so that a placement resumes soon after the network does."""
 _LOCK_PAUSE = 5.0
+_LOOK_AGAIN = 20.0
+"""Seconds between two looks at a hand-over, if no neighbour has news."""
 _AWAIT_CACHE = 120.0
 """Seconds for a cache folder that has gone to be mounted again, put back or joined anew."""
 
@@ -97,12 +100,12 @@ def _keep_full(
                 return
         raise _CacheReplacedError
 
-    pause, said = 1.0, ""
+    pause, said, waiting = 1.0, "", NOTHING
     while True:
         require_same_cache()
         try:
             with agent.reporting(require_same_cache), suppress(RequestLostError):
-                _take_placement(agent, service, relaying, on_state)
+                waiting = _take_placement(agent, service, relaying, on_state, waiting)
                 pause, said = 1.0, ""
         except (UsageError, NewerFormatError):
             require_same_cache()  # The daemon refuses an identity that has been replaced.
@@ -122,11 +125,16 @@ def _keep_full(
 
 
 def _take_placement(
-    agent: Agent, service: Service, relaying: Relaying, on_state: Callable[[str], None]
-) -> None:
-    on_state("Waiting for the next placement")
+    agent: Agent,
+    service: Service,
+    relaying: Relaying,
+    on_state: Callable[[str], None],
+    waiting: Ranges,
+) -> Ranges:
+    """Return the segments that are left `waiting` for a hand-over."""
+    on_state("Waiting for neighbours to hand over" if waiting else "Waiting for the next placement")
     examine_if_due(agent)
-    watch = _Watch(agent, service)
+    watch = _Watch(agent, service, waiting)
     while not watch.is_answered:
         agent.run(watch)
     on_state("Filling the cache")
@@ -143,6 +151,9 @@ def _take_placement(
     if fill.written:
         log.info("Placed %s.", format_size(fill.written))
         agent.cache.spare.recovered()
+    if fill.waiting:
+        log.info("%s", explain_waiting(agent, fill.waiting))
+    return fill.waiting
 
 
 class _Watch(Want):
@@ -150,8 +161,9 @@ class _Watch(Want):
 
     goal, review_every = Goal.LISTEN, 2.0
 
-    def __init__(self, agent: Agent, service: Service) -> None:
-        self._agent, self._service = agent, service
+    def __init__(self, agent: Agent, service: Service, waiting: Ranges) -> None:
+        self._agent, self._service, self._waiting = agent, service, waiting
+        self._look_at = time.monotonic() + _LOOK_AGAIN
         self._told: Request | None = None
         """The open request, unless that has proved to be out of date."""
         self._kept_version: object = None
@@ -162,43 +174,50 @@ class _Watch(Want):
         return self._told is not None
 
     def ask(self, *, daemon_stays: bool) -> Request:
-        _take_from_neighbours(self._agent, self._service)
+        self._take_from_neighbours()
         self._kept_version = self._agent.cache.kept.version()
-        self._told = self._agent.request(kind="watch")
+        self._told = self._agent.request(kind="watch", want=self._waiting)
         return self._told
 
     def review(self) -> Next:
-        _take_from_neighbours(self._agent, self._service)
+        self._take_from_neighbours()
         told, cache = self._told, self._agent.cache
         assert told
         serving = told.report.serving if told.report else None
         is_same = cache.settled() == told.held and self._service.serving == serving
         is_same &= cache.kept.version() == self._kept_version
+        is_same &= told.want == self._waiting
         if is_same and not _has_drifted(cache.recent_bytes(), told.recent_bytes):
             return Next.FOLLOW
         self._told = None
         return Next.LEAVE
 
+    def _take_from_neighbours(self) -> None:
+        """Fill from neighbours at any hour, even without the daemon: the link pays nothing."""
+        agent, service, catalog = self._agent, self._service, self._agent.cache.catalog
+        is_due = time.monotonic() > self._look_at
+        if not ((is_due or service.news.is_set()) and (serving := service.serving)):
+            return
+        has_news, self._look_at = service.news.is_set(), time.monotonic() + _LOOK_AGAIN
+        service.news.clear()
+        if not agent.cache.version()[1]:
+            return
+        if has_news and serving.sees and agent.cache.kept.record().need:
+            with suppress(BlockingIOError, TryLaterError), agent.cache.fill_lock(wait=False):
+                Keeper(agent).update(alone=True)
+        may_gain = (
+            has_news and serving.sees and catalog.index.lacks_any(agent.user, agent.cache.settled())
+        )
+        if may_gain or self._waiting or (catalog.outgoing and serving.sees):
+            # Another fill may be at work, which then asks them itself.
+            with suppress(BlockingIOError), agent.cache.fill_lock(wait=False):
+                (fill := Fill(agent)).run_alone()
+                self._waiting = fill.waiting
+                if fill.written:
+                    log.info("Placed %s without the origin.", format_size(fill.written))
+                    service.news.set()  # One that was given up on as slow may have the rest.
+
 
 def _has_drifted(size: int, reported: int) -> bool:
     """Whether the recent blocks have grown or shrunk by enough to be worth a request."""
     return abs(size - reported) > max(BLOCK, size // 20)
-
-
-def _take_from_neighbours(agent: Agent, service: Service) -> None:
-    """Fill from neighbours at any hour, even without the daemon, since the link pays nothing."""
-    cache = agent.cache
-    if not (service.news.is_set() and (serving := service.serving)):
-        return
-    service.news.clear()
-    if serving.sees and cache.version()[1]:
-        with suppress(BlockingIOError):  # Another fill is at work, and asks them itself.
-            if cache.kept.record().need:
-                with cache.fill_lock(wait=False), suppress(TryLaterError):
-                    Keeper(agent).update(alone=True)
-            if cache.catalog.index.lacks_any(agent.user, cache.settled()):
-                with cache.fill_lock(wait=False):
-                    (fill := Fill(agent)).run_alone()
-                if fill.written:
-                    log.info("Placed %s without the origin.", format_size(fill.written))
-                    service.news.set()  # One that was given up on as slow may have the rest.

@@ -1,6 +1,7 @@
 """Keeping a cache full and sound: `agent sync`, `verify`, `status`."""
 
 import os
+import time
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,6 +21,7 @@ from cachefs._base.errors import CachefsError, NewerFormatError, TryLaterError, 
 from cachefs._base.progress import SILENT, Progress, log
 from cachefs._base.ranges import EVERYTHING, Ranges
 from cachefs._base.text import show
+from cachefs._base.units import format_size
 from cachefs._platform.locks import locked
 from cachefs._store.cache import Cache
 from cachefs._store.carried import CarriedIndex, is_readable
@@ -80,6 +82,23 @@ def _fill_soundly(
     fill.run(direct=direct, urgent=urgent, hold=hold)
     if remove_stand_ins(agent, agent.cache.catalog.doubted):
         fill.run(direct=True, urgent=urgent)
+    deadline = time.monotonic() + agent.timeout
+    while fill.waiting:
+        if time.monotonic() > deadline:
+            raise TryLaterError(explain_waiting(agent, fill.waiting))
+        time.sleep(1)
+        (nearby := Fill(agent)).run_alone()
+        if nearby.waiting != fill.waiting:
+            deadline, fill.written = time.monotonic() + agent.timeout, fill.written + nearby.written
+            fill.run(direct=True, urgent=urgent)
+
+
+def explain_waiting(agent: Agent, ids: Ranges) -> str:
+    size = format_size(agent.cache.catalog.index.share_bytes(agent.user, ids))
+    return (
+        f"{size} of this cache waits for neighbours to hand over, which spares the link; "
+        "switch the site's other machines on, or leave it to `cachefs agent run`."
+    )
 
 
 def require_room(agent: Agent) -> None:

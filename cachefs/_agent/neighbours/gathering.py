@@ -113,10 +113,14 @@ class Gathering:
                 found += [block for block in blocks if not incomplete.overlaps(block.ranges)]
         return (_ranges_of(found) | Ranges.union(block.own for block in found)) & ranges
 
-    def offers(self, ranges: Ranges) -> list[Portion]:
-        """What the neighbours say that they have of some addresses. Nothing is read."""
-        surveys = (self._survey(stretch) for stretch in _stretches(ranges, wire.MAX_SURVEYED))
-        return [it for by in surveys for giver in by if giver not in _LOCAL for it in by[giver]]
+    def offers(self, ranges: Ranges) -> dict[str, list[Portion]]:
+        """By user, what each neighbour says that it has of some addresses. Nothing is read."""
+        found: dict[str, list[Portion]] = {}
+        for stretch in _stretches(ranges, wire.MAX_SURVEYED):
+            for giver, portions in self._survey(stretch).items():
+                if isinstance(giver, Neighbour):
+                    found.setdefault(giver.user, []).extend(portions)
+        return found
 
     def take(self, wanted: Ranges) -> Iterator[Runs]:
         """Yield checked blocks, which may reach beyond `wanted`, a few MiB at a time.

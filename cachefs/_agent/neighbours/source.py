@@ -45,8 +45,11 @@ class NeighbourSource(Source):
 
     def offers(self, among: Ranges) -> list[Portion]:
         """What the neighbours that answer now have of some addresses, if only some rows."""
+        return [portion for some in self.offers_by_user(among).values() for portion in some]
+
+    def offers_by_user(self, among: Ranges) -> dict[str, list[Portion]]:
         if not (among and self.enabled and self.reaches(Reach.NEIGHBOURS)):
-            return []
+            return {}
         return self._new_gathering(Reach.NEIGHBOURS).offers(among)
 
     def take(self, wanted: Ranges, reach: Reach = Reach.NEIGHBOURS) -> Iterator[Runs]:

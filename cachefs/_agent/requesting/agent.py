@@ -90,6 +90,11 @@ class Agent:
         return self.driver.link
 
     @property
+    def is_serving(self) -> bool:
+        """Whether `agent run` is up for this cache, in this process or in another."""
+        return self.is_resident or (self.neighbours.is_served and not self.serving())
+
+    @property
     def is_local(self) -> bool:
         return self.transport.local
 

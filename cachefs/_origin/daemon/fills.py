@@ -28,6 +28,8 @@ class _CacheState(Enum):
 
     FULL = auto()
     LACKING = auto()
+    WAITING = auto()
+    """It lacks only what its neighbours are to hand over."""
     FORKED = auto()
     """Its catalog is from a history that a restore has undone, so its numbers say nothing."""
 
@@ -96,7 +98,9 @@ class FillCoordinator:
                 self._record_full(session)
             if request.kind == "fill":
                 self._end_if_out_of_time(session)
-            elif behind or (lacking and may_fill and self._night.allows(session.user)):
+            elif behind or (
+                state is _CacheState.LACKING and may_fill and self._night.allows(session.user)
+            ):
                 self._sessions.answer(session, Done())
             else:
                 idle.add(session.user)
@@ -146,6 +150,13 @@ class FillCoordinator:
             if catalog.has_forked_from(request.epoch, request.serial):
                 return _CacheState.FORKED
             lacking = catalog.index.lacks_any(session.user, request.held)
+            waiting = request.want if request.kind == "watch" else None
+            if (
+                lacking
+                and waiting
+                and not catalog.index.lacks_any(session.user, request.held | waiting)
+            ):
+                return _CacheState.WAITING
             return _CacheState.LACKING if lacking else _CacheState.FULL
 
         if new := [session for session in sessions if (session.key, version) not in known]:

@@ -122,6 +122,8 @@ class SessionTable:
         self._meter.user(user, software=request.software or released)
         if request.kind != "get":
             self._meter.user(user, rebuilds=request.rebuilds)
+        if request.kind != "get" and request.report and not request.transient:
+            self._meter.user(user, has_served=True)
         if session.state is State.ANSWERED:
             return
         if request.kind == "fill" and self._carrier.shared and not request.direct:

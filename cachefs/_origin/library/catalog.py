@@ -440,8 +440,7 @@ class OriginCatalog(Catalog):
     ) -> tuple[bytes | None, LayoutChanges | None]:
         if self.layout_serial <= since:
             return None, None
-        small = SMALL_LAYOUT // 16 if since else SMALL_LAYOUT  # A night's news may be a few kB.
-        is_small = form is LayoutForm.BY_SEGMENT and self.whole_layout_size() <= small
+        is_small = form is LayoutForm.BY_SEGMENT and self.whole_layout_size() <= SMALL_LAYOUT
         wanted = is_small or form in (LayoutForm.WHOLE, LayoutForm.BOTH)
         whole = self.get("layout") if wanted else None
         return whole, None if form is LayoutForm.WHOLE else self.index.changes_since(since)

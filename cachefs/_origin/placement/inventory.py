@@ -1,6 +1,7 @@
 """Describing a library to the placement planner."""
 
 import stat
+from array import array
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -17,6 +18,9 @@ from cachefs._planning.layout.planner import folds
 from cachefs._store.entries import parent_of
 from cachefs._store.patterns import Patterns
 
+_SMALL_FILE = 4 << 20
+"""Pages, pictures and worksheets are smaller, and are of use only with the rest of their folder."""
+
 
 def take_inventory(
     catalog: OriginCatalog, policy: Policy, history: Mapping[bytes, float]
@@ -26,6 +30,18 @@ def take_inventory(
         recipe = NO_RECIPE if folds(policy) else catalog.recipes.covering(EVERYTHING)
         inventory = _inventory(catalog.extents(), recipe, policy, history)
         return replace(inventory, unreadable=catalog.unreadable())
+
+
+def small_files(catalog: OriginCatalog) -> list[Ranges]:
+    """The stored addresses of the small files of each folder that has several."""
+    folders: dict[bytes, array[int]] = {}
+    with catalog.reading():
+        for path, address, size in catalog.extents():
+            if size < _SMALL_FILE:
+                folders.setdefault(parent_of(path), array("q")).extend((address, address + size))
+        recipe = catalog.recipes.covering(EVERYTHING)
+    several = (edges for edges in folders.values() if len(edges) > 2)
+    return [recipe.stored(Ranges(zip(it[::2], it[1::2], strict=True))) for it in several]
 
 
 def file_sizes(library: Path, exclude: Sequence[str] = ()) -> dict[bytes, int]:

@@ -19,7 +19,7 @@ from cachefs._origin.placement import numbering
 from cachefs._origin.placement.baseline import ordinary_fill
 from cachefs._origin.placement.caches import Caches, Filled
 from cachefs._origin.placement.choosing import choose_layout, gather_evidence
-from cachefs._origin.placement.inventory import take_inventory
+from cachefs._origin.placement.inventory import small_files, take_inventory
 from cachefs._origin.placement.local import LocalCaches
 from cachefs._origin.placement.night import NO_LIMITS, OpenPlacement, PlacementLimits
 from cachefs._origin.placement.reading import LibraryPass
@@ -197,6 +197,7 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
         inventory = replace(
             inventory, pin=inventory.pin | stored_for(catalog, in_layout, PinList())
         )
+        inventory = replace(inventory, folders=small_files(catalog) if sites else ())
         old = catalog.layout()
         placed = {"placed_files": catalog.count_versions(), "placed_end": catalog.next_address}
     del history  # A million paths take much room, and the inventory has their counts.

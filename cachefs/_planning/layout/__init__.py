@@ -9,8 +9,9 @@
 - `arrays` chooses the one or two arrays that a budget pays for.
 - `update` decides which of last night's segments stay, and `carving` cuts the new ones.
 - `repacking` chooses those that caches cut anew themselves, to be rid of dead bytes.
-- With neighbours, `pools` seats each site in cohorts of its own, and `pooling` plans those as one
-  cache, with as many `copies` of each address as the site can afford and needs.
+- With neighbours, `pools` makes each machine of a site a cohort, and `pooling` plans those as one
+  cache of whole files: `bundles` says what stays together, `copies` how often, `packing` on which
+  machines, and `holders` keeps their account.
 - `folding` takes the place of all those for coded placement.
 
 `coverage` is the view of some segments that delivery takes, and `sites` says what some users hold

@@ -64,6 +64,10 @@ class Site:
     name: str
     uptime: Mapping[str, float]
     """For each user, the chance that its machine is on when another wants something."""
+    absences: Sequence[tuple[tuple[str, ...], float]] = ()
+    """Sets of machines, each with the part of the time in which just those were off."""
+    givers: Sequence[str] = ()
+    """The users whose agents serve their neighbours, and hand over what they give up."""
     kept: Mapping[str, int] = field(default_factory=dict)
     """By user, the bytes of its budget that files take which it keeps for itself."""
 
@@ -88,6 +92,8 @@ class Inventory:
     """The sites whose users read from each other. There are none without `neighbours`."""
     borrowers: Sequence[Ranges] = ()
     """The stored addresses of each file that borrows. It is whole only with all of them."""
+    folders: Sequence[Ranges] = ()
+    """The stored addresses of each folder's small files. Only sites need them."""
     repeated: int = 0
     """The bytes by which the library is larger than `live`, since files share stored addresses."""
 

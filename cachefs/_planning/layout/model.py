@@ -74,6 +74,10 @@ class CohortOutline(Struct, frozen=True, dict=True):
     ordinary: OrdinaryCache = OrdinaryCache()
     recent: int = 0
     """The rest of the smallest member's budget, which is for blocks that were delivered lately."""
+    site: str | None = None
+    """If it is one machine that holds whole files for a site, that site's name."""
+    gives: bool = False
+    """Whether that machine's agent serves its neighbours, and hands over what it gives up."""
 
     @cached_property
     def tier(self) -> dict[int, Tier]:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from cachefs._base.plugins import load_plugin
-from cachefs._base.ranges import NOTHING, Ranges
-from cachefs._base.units import Budget
+from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
+from cachefs._base.units import KIB, Budget
 from cachefs._coding.array import cached_rows
 from cachefs._coding.tier import Tier
 from cachefs._planning.layout.arrays import EVERYTHING_CACHED, ArrayChooser
@@ -23,6 +23,7 @@ from cachefs._planning.layout.pooling import SitePlanner
 from cachefs._planning.layout.pools import Fleet
 from cachefs._planning.layout.popularity import Popularity
 from cachefs._planning.layout.ranking import Ranking
+from cachefs._planning.layout.sites import held_between
 from cachefs._planning.layout.strategy import AS_IN_THE_PAPER, Strategy
 from cachefs._planning.layout.update import CohortUpdate, pinned_by_rule
 
@@ -100,7 +101,7 @@ def plan_layout(
 
     cohorts = []
     fleet = Fleet(budgets, inventory.live.size, chooser, inventory.sites, policy.busy_users)
-    pools, others = fleet.seat(old.cohorts, may_refill=not held_up)
+    pools, others = fleet.seat(old.cohorts, may_move=not held_up)
     for seated in others:
         cohort = _funded(seated, inventory, budgets, policy, strategy)
         same_budget = any(before.get(user) == member for user, member in cohort.members.items())
@@ -115,18 +116,31 @@ def plan_layout(
         else:  # The admin asked for a change, and gets all of it tonight.
             cohorts.append(planner.plan_next(replace(cohort, pooled=False), new, _UNLIMITED))
             unfinished = held_up
-    site_planner = SitePlanner(inventory, chooser, policy.night_cost, planner.next_id)
+    planner.ranking = None  # To pin popular files in every cache would only cost a site its room.
     for site, pool in pools:
         followed = strategy
-        if fleet.holds_the_library(site):  # Caches that were filled without room stay as they are.
-            may_have_room = all(c.recent or not c.segments for c in pool)
+        if fleet.holds_the_library(site):  # Rows that were filled without room stay as they are.
+            may_have_room = all(c.site is not None or c.recent or not c.segments for c in pool)
             followed = Strategy(recent=fleet.spare_share(site) if may_have_room else 0.0)
         funded = [_funded(c, inventory, budgets, policy, followed) for c in pool]
-        cohorts += site_planner.plan(site, funded, new, max_moved)
+        if funded[0].site is not None:
+            site_planner = SitePlanner(old, inventory, policy, planner.next_id)
+            cohorts += site_planner.plan(site, funded)
+            planner.next_id = site_planner.next_id
+        else:
+            planner.covers = fleet.holds_the_library(site)
+            for cohort in funded:
+                same = same_policy and all(before.get(u, m) == m for u, m in cohort.members.items())
+                if cohort.segments:
+                    cohorts.append(
+                        planner.plan_next(cohort, new, max_moved if same else _UNLIMITED)
+                    )
+                else:
+                    cohorts.append(planner.plan_first(cohort))
     return Layout(
         cohorts=tuple(cohorts),
         live=inventory.live,
-        next_id=site_planner.next_id,
+        next_id=planner.next_id,
         usual_request=chooser.usual_request or 0,
         policy=policy.fingerprint + (_UNFINISHED if unfinished else ""),
         files=len(inventory.files),
@@ -153,9 +167,9 @@ def sketch_layout(
     pools, others = followers(old, inventory, budgets, policy)
     funding = inventory, budgets, policy, strategy
     cohorts = [planner.sketch(_funded(cohort, *funding), part) for cohort in others]
-    site_planner = SitePlanner(inventory, chooser, policy.night_cost, planner.next_id)
-    for site, pool in pools:
-        cohorts += site_planner.sketch(site, [_funded(c, *funding) for c in pool], ranking, part)
+    site_planner = SitePlanner(old, inventory, policy, planner.next_id)
+    for _, pool in pools:
+        cohorts += site_planner.sketch([_funded(c, *funding) for c in pool], ranking, part)
     return Layout(tuple(cohorts))
 
 
@@ -210,6 +224,9 @@ class _CohortPlanner:
     strategy: Strategy
     chooser: ArrayChooser
     next_id: int
+    covers: bool = False
+    """Whether the cohorts hold the library for a site, in rows. A run's last stripe does not divide
+    evenly among the seats, and to leave it out would leave a file that cannot be read."""
 
     def plan_first(self, cohort: Cohort) -> Cohort:
         """Plan a cohort that has nothing cached to keep, with arrays that suit today's members."""
@@ -278,19 +295,16 @@ class _CohortPlanner:
         return ranking.refreshed(held, room, self.policy.night_cost * copies / HORIZON)
 
     def _moves_pay(self, cohort: Cohort, new: Ranges) -> bool:
-        """Whether to send anything but new bytes: only if the logged requests would repay it.
-
-        The room that a share gains from copied files does not count, or a copy would cost a file.
-        """
+        """Whether to send anything but new bytes: only if the logged requests would repay it."""
         inventory, users = self.inventory, cohort.size
         if not inventory.requests:
             return False
-        spare = cohort.budget * inventory.repeated // (inventory.live.size + inventory.repeated)
         update = CohortUpdate(cohort, inventory, self.chooser, self._carver(cohort), 0)
-        now, after, moved = update.gain_of_moves(new, spare)
+        now, after, moved = update.gain_of_moves(new)
         copies = 0 if self.policy.shared_fills else len(cohort.members)
         sent = sum(
-            size * (o.share * copies or min(o.share * users, 1)) for o, size in moved.items()
+            size * (float(o.share) * copies or min(float(o.share) * users, 1.0))
+            for o, size in moved.items()
         )
         saved = (now - after) / (users * cohort.zones.activity) * inventory.future_bytes
         return after < _DRIFT_ALLOWED * now and saved > sent * self.policy.night_cost
@@ -321,9 +335,10 @@ class _CohortPlanner:
         return Popularity(self.ranking, self.chooser, cohort.size, asking, left)
 
     def _update(self, cohort: Cohort, new: Ranges, max_moved: float) -> _Candidate:
+        slack = min(cohort.budget // 200, 256 * KIB) * self.covers
         carver, rebuilds = self._carver(cohort), self.policy.rebuilds
         update = CohortUpdate(
-            cohort, self.inventory, self.chooser, carver, max_moved, rebuilds=rebuilds
+            cohort, self.inventory, self.chooser, carver, max_moved, rebuilds=rebuilds, slack=slack
         )
         return _Candidate(replace(update.run(new), ordinary=self._ordinary(cohort)), carver.next_id)
 
@@ -338,8 +353,18 @@ class _CohortPlanner:
 
 
 def fill_bytes(before: Layout, after: Layout, policy: Policy) -> int:
-    """What must be sent or written to bring all caches from one layout to another."""
-    return sum(_fill_bytes(before, cohort, policy) for cohort in after.cohorts)
+    """What must be sent or written to bring all caches from one layout to another.
+
+    A site that keeps whole files is sent only what none of its machines has, and that once.
+    """
+    sites: dict[str, list[str]] = {}
+    for cohort in (cohort for cohort in after.cohorts if cohort.site is not None):
+        sites.setdefault(cohort.site or "", []).extend(cohort.members)
+    sent = sum(_fill_bytes(before, c, policy) for c in after.cohorts if c.site is None)
+    for users in sites.values():
+        had, has = (held_between(layout, users, EVERYTHING).whole for layout in (before, after))
+        sent += (has - had).size
+    return sent
 
 
 def _fill_bytes(before: Layout, cohort: Cohort, policy: Policy) -> int:
@@ -381,10 +406,9 @@ def weigh_relayout(
     size = outline.library_bytes
     chooser = ArrayChooser(policy.scheme, policy.max_rows, outline.usual_request, outline.files)
     cohorts = [Cohort(c.members, c.size, tiers=c.tiers if sites else ()) for c in outline.cohorts]
-    now = after = moved = 0.0
-    for seating, own in Fleet(budgets, size, chooser, sites, policy.busy_users).seatings(cohorts):
-        now += sum(seating.load_of(c, len(c.members)) for c in seating.update(own))
-        for group in seating.partition(list(seating.share)):
-            after += seating.load(group)
-            moved += len(group) * min(seating.share[user] for user in group) * size
+    seating, own = Fleet(budgets, size, chooser, sites, policy.busy_users).unpooled(cohorts)
+    now = sum(seating.load_of(c, len(c.members)) for c in seating.update(own))
+    groups = seating.partition(list(seating.share))
+    after = sum(map(seating.load, groups))
+    moved = sum(len(group) * min(seating.share[user] for user in group) for group in groups) * size
     return Relayout(now, after, int(moved)) if after < _WORTHWHILE * now else None

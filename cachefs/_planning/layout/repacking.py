@@ -12,6 +12,9 @@ from cachefs._coding.tier import Tier
 from cachefs._planning.layout.carving import Carver
 from cachefs._planning.layout.model import Segment
 
+WORTH_RESENDING = 0.9
+"""Where caches do not rebuild, a segment is cut anew once less of it is live: at most 9 bytes are
+then sent for each byte freed."""
 _LEAST_DEAD = 0.01
 """A segment with a smaller part dead stays, so at most 99 bytes are written for each byte freed.
 
@@ -27,6 +30,7 @@ def repack(
     live: Ranges,
     carver: Carver,
     room: float,
+    least_dead: float = _LEAST_DEAD,
 ) -> list[Segment]:
     """The same live addresses in the same tiers, with `room` cache bytes freed if that is cheap."""
     alive = {segment.id: (segment, segment.ranges & live) for segment in segments}
@@ -34,7 +38,7 @@ def repack(
     result, small = [], []
     for segment, kept in by_waste:
         dead = segment.ranges.size - kept.size
-        if is_cut := room > 0 and dead >= _LEAST_DEAD * segment.ranges.size:
+        if is_cut := room > 0 and dead > least_dead * segment.ranges.size:
             room -= dead * float(tiers[segment.tier].shape.share)
         if kept.size * _SMALL < carver.segment_size:
             small.append((segment, kept, is_cut))

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
 from cachefs._coding.array import Rows, cached_rows
 from cachefs._coding.tier import Tier
 from cachefs._planning.layout.model import CohortOutline, LayoutView
@@ -56,6 +56,17 @@ def held_between(
     return Held(whole, tuple(in_part))
 
 
+def whole_files(
+    layout: LayoutView,
+    users: Iterable[str],
+    files: Collection[Ranges],
+    segments: Mapping[str, Ranges] | None = None,
+) -> int:
+    """How many files, each given by its stored addresses, are readable from the users' caches."""
+    whole = held_between(layout, users, EVERYTHING, segments).whole
+    return sum(not file - whole for file in files)
+
+
 def copies_under(tier: Tier, slots: Iterable[int]) -> int:
     """The fewest users, of those in `slots`, who hold any one row of a tier."""
     shape = tier.shape
@@ -66,18 +77,26 @@ def copies_under(tier: Tier, slots: Iterable[int]) -> int:
 
 def fewest_copies(layout: LayoutView, users: Iterable[str], addresses: Ranges) -> int:
     """The fewest of the users' full caches that hold any one byte, among the bytes held at all."""
-    by_copies, touched = {0: addresses}, NOTHING
+    found, touched = by_copies(layout, users, addresses)
+    # Where some rows are in no cache, others are in at least one.
+    return min((max(n, 1) for n, ranges in found.items() if ranges & touched), default=0)
+
+
+def by_copies(
+    layout: LayoutView, users: Iterable[str], addresses: Ranges
+) -> tuple[dict[int, Ranges], Ranges]:
+    """Some addresses by the fewest caches that hold any of their rows, and those held at all."""
+    found, touched = {0: addresses}, NOTHING
     for cohort, slots in _by_cohort(layout, users):
         tier_ranges = layout.coverage(next(iter(slots)), addresses).tier_ranges
         for tier in (tier for tier in cohort.tiers if not tier.shifts):
             more, held = copies_under(tier, slots.values()), tier_ranges[tier.id]
             touched |= held
-            for copies in sorted(by_copies, reverse=True) if more else ():
-                raised = by_copies[copies] & held
-                by_copies[copies] -= raised
-                by_copies[copies + more] = by_copies.get(copies + more, NOTHING) | raised
-    # Where some rows are in no cache, others are in at least one.
-    return min((max(n, 1) for n, ranges in by_copies.items() if ranges & touched), default=0)
+            for copies in sorted(found, reverse=True) if more else ():
+                if raised := found[copies] & held:
+                    found[copies] -= raised
+                    found[copies + more] = found.get(copies + more, NOTHING) | raised
+    return found, touched
 
 
 def _by_cohort(

@@ -10,7 +10,7 @@ The budget and the allowance are in cache bytes.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from fractions import Fraction
 from math import isfinite
 
@@ -24,10 +24,8 @@ from cachefs._planning.layout.carving import Carver
 from cachefs._planning.layout.inputs import Inventory
 from cachefs._planning.layout.model import ID_STRIDE, Cohort, Segment
 from cachefs._planning.layout.ranking import GOLDEN_RATIO
-from cachefs._planning.layout.repacking import repack
+from cachefs._planning.layout.repacking import WORTH_RESENDING, repack
 
-_WORTH_REPACKING = 0.9
-"""A segment is cut anew once less of it is live: at most 9 bytes are moved for each byte freed."""
 _PINNED_SHARE = Fraction(1)
 
 
@@ -44,9 +42,6 @@ def fullest_seat(cohort: Cohort) -> int:
 class CohortUpdate:
     """One night's changes to one cohort's segments. Each object makes one change.
 
-    `run` does it all. For a site, `pooling` says where addresses belong, between a `tidy` and a
-    `move_to`.
-
     `max_moved` is in library bytes, and may be infinite. Where caches rebuild, it bounds only what
     crosses the link.
     """
@@ -60,7 +55,10 @@ class CohortUpdate:
         max_moved: float,
         *,
         rebuilds: bool = False,
+        slack: int = 0,
     ) -> None:
+        self._slack = slack
+        """How far a seat may exceed its budget so that no odd ends are left uncached."""
         self._rebuilds = rebuilds and isfinite(max_moved)
         self._cohort, self._inventory = cohort, inventory
         self._chooser, self._carver = chooser, carver
@@ -102,6 +100,9 @@ class CohortUpdate:
         if mix.low != UNCACHED:
             to_place |= self._afford(self._warm - self._covered() - to_place, mix.share)
 
+        if (odd := self._warm - self._covered() - to_place).size <= self._slack:
+            to_place |= odd
+
         # 4. Carve it all. Released segments took their dead bytes along, so the mix may differ.
         unplaced_pins = (to_place & self._pinned) | (self._rule_pins - self._covered())
         fresh = self._carver.carve(unplaced_pins, EVERYTHING_CACHED)
@@ -114,14 +115,14 @@ class CohortUpdate:
         # 6. What still exceeds the budget is dropped, which moves nothing.
         return self._with(self._within_budget(fresh))
 
-    def gain_of_moves(self, new: Ranges, spare: int) -> tuple[float, float, dict[Option, float]]:
-        """What it would do to bring the warm addresses to their mix, with `spare` bytes unused.
+    def gain_of_moves(self, new: Ranges) -> tuple[float, float, dict[Option, float]]:
+        """What it would do to bring the warm addresses to their mix.
 
         Returns the files that a busy hour sends without that and with it, and by array the library
         bytes that would have to be placed.
         """
         cohort, old = self._cohort, self._warm - new
-        room = Fraction(cohort.budget - self._pinned.size - spare, max(self._warm.size, 1))
+        room = Fraction(cohort.budget - self._pinned.size, max(self._warm.size, 1))
         mix = self._chooser.mix(cohort.size, room, cohort.zones.activity)
         held = {
             Option(t.scheme, t.shape): (cohort.tier_ranges[t.id] & old).size for t in cohort.tiers
@@ -131,27 +132,6 @@ class CohortUpdate:
         now = sum(self._chooser.cost_of(o, *asking) * size for o, size in held.items())
         moved = {o: max(float(part) * old.size - held.get(o, 0), 0) for o, part in mix.portions}
         return now / max(old.size, 1), self._chooser.cost(mix, *asking), moved
-
-    def tidy(self) -> tuple[Cohort, Ranges]:
-        """Take only steps 1 and 2 of `run`. Return the cohort, and the live addresses released."""
-        released = self._release_invalid()
-        self._repack()
-        return self._with(self._kept.values()), released
-
-    def move_to(self, target: Mapping[Option, Ranges]) -> Cohort:
-        """Put just these addresses under these arrays, whatever that moves and takes."""
-        for segment in self._movable(self._kept.values()):
-            if self._live(segment) - target.get(self._option(segment), NOTHING):
-                del self._kept[segment.id]
-        covered, segments = self._covered(), list(self._kept.values())
-        for option, ranges in target.items():
-            segments += self._carver.carve(ranges - covered, option)
-        return self._with(segments)
-
-    def trim(self, written: Ranges) -> Cohort:
-        """Take only step 6 of `run`. The caches already have the segments in `written`."""
-        fresh = [self._kept.pop(id_) for id_ in list(self._kept) if id_ not in written]
-        return self._with(self._within_budget(fresh))
 
     def _with(self, segments: Iterable[Segment]) -> Cohort:
         ordered = tuple(sorted(segments, key=lambda segment: segment.id))
@@ -235,7 +215,7 @@ class CohortUpdate:
     def _repack(self) -> None:
         """Cut segments anew without their dead bytes, in the same tiers, most wasteful first."""
         live_fraction = {s.id: self._live(s).size / s.ranges.size for s in self._kept.values()}
-        threshold = _WORTH_REPACKING if isfinite(self._allowance) else 1.0
+        threshold = WORTH_RESENDING if isfinite(self._allowance) else 1.0
         wasteful = [s for s in self._kept.values() if live_fraction[s.id] < threshold]
         released: dict[Tier, list[Ranges]] = {}
         for segment in sorted(wasteful, key=lambda segment: live_fraction[segment.id]):
@@ -336,7 +316,8 @@ class CohortUpdate:
 
         def excess_bytes() -> int:
             """For a member who has the fullest seat of every tier."""
-            return sum(int(sizes.max()) for sizes in bytes_by_seat.values()) - self._cohort.budget
+            fullest = sum(int(sizes.max()) for sizes in bytes_by_seat.values())
+            return fullest - self._cohort.budget - self._slack
 
         # Two stacks of candidates, with what is pinned or irreplaceable at the bottom.
         old = sorted(_scattered(self._kept.values()), key=worth, reverse=True)

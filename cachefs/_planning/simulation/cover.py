@@ -1,20 +1,18 @@
 """How much of a library a new site would hold between its machines, for `plan --neighbours`."""
 
-import random
 from dataclasses import dataclass
 from fractions import Fraction
-from statistics import fmean
+from math import comb
 
 from cachefs._base.units import MIB, Budget
 from cachefs._planning.layout.inputs import Inventory, Policy
 from cachefs._planning.layout.loads import require_count
 from cachefs._planning.layout.model import Layout
 from cachefs._planning.layout.planner import plan_layout
-from cachefs._planning.layout.sites import fewest_copies, held_between
+from cachefs._planning.layout.sites import by_copies, fewest_copies, held_between
 from cachefs._planning.simulation.neighbours import at_one_site
 from cachefs._planning.simulation.workload import MAX_USERS
 
-_SAMPLES = 20
 _LARGE_LIBRARY = 720 * MIB
 
 
@@ -33,11 +31,12 @@ class Cover:
 def cover_of(layout: Layout) -> Cover:
     """The cover that a layout gives, if its users are all at one site."""
     users = [user for cohort in layout.cohorts for user in cohort.members]
-    live, chance = layout.live, random.Random(0)
-    halves = (chance.sample(users, -(-len(users) // 2)) for _ in range(_SAMPLES))
+    live, off = layout.live, len(users) // 2
+    copies = by_copies(layout, users, live)[0].items()
+    lost = sum(ranges.size * comb(off, n) / comb(len(users), n) for n, ranges in copies)
     return Cover(
         covered=held_between(layout, users, live).size / live.size,
-        covered_half_off=fmean(held_between(layout, on, live).size for on in halves) / live.size,
+        covered_half_off=1 - lost / live.size,
         copies=fewest_copies(layout, users, live),
     )
 

@@ -7,7 +7,6 @@ from fractions import Fraction
 from cachefs._base.errors import UsageError
 from cachefs._base.ranges import Ranges
 from cachefs._base.units import Budget
-from cachefs._coding.array import cached_rows
 from cachefs._planning.delivery.scheduler import LARGEST_ROUND
 from cachefs._planning.layout.inputs import LARGE_FILE, Inventory, Policy
 from cachefs._planning.layout.loads import PlanResult, plan, require_count
@@ -83,14 +82,10 @@ def forecast(
     layout = plan_layout(
         Layout(), inventory, dict.fromkeys(map(str, range(users)), budget), Policy()
     )
-    (cohort,) = layout.cohorts
 
     asked, distinct, sent = _busy_hour(Caches(), layout, inventory, users)
-    written = shared = 0
-    for tier in cohort.tiers:
-        seats, ranges = range(min(users, tier.shape.seats)), cohort.tier_ranges[tier.id]
-        written += int(ranges.size * tier.shape.share) * users
-        shared += cached_rows(tier, *seats).size_in(ranges)
+    written = sum(c.share_bytes(c.segment_ids) * len(c.members) for c in layout.cohorts)
+    shared = held_between(layout, map(str, range(users)), layout.live).size
     pooled = sent
     if neighbours:
         pooled = _busy_hour(PooledCaches(inventory.sites), layout, inventory, users)[2]

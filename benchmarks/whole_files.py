@@ -1,0 +1,68 @@
+"""The files that a site's real caches hold whole while machines are off, and twelve reading one.
+
+`CASES` in the environment may name some of: 12, 6, 30, reading.
+"""
+
+import os
+import random
+import statistics
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+from benchmarks.harness import MIB, Figure, file_names, seconds, timed, write_random
+from cachefs._agent.sources.segments import SegmentSource
+from cachefs._base.ranges import EVERYTHING, Ranges
+from cachefs._store.cache import Cache
+from support.deployment import CACHEFS
+from support.fleet import write_files
+from support.network import Network
+from support.site import Site
+
+SITES = {12: ("1/3", {3: 100, 6: 93}), 6: ("36%", {3: 75}), 30: ("2%", {15: 27})}
+"""By its machines, a site's budget and the percentage of files to be whole with so many off."""
+_SAMPLES, _RUNS = 500, 5
+
+
+def measure(scratch: Path) -> Iterator[Figure]:
+    cases, chance = os.environ.get("CASES", "12 6 30 reading").split(), random.Random(0)
+    sizes = {f"file{n}": int(chance.lognormvariate(0, 1) * 200_000) + 1 for n in range(120)}
+    library = write_files(scratch / "library", sizes)
+    for users in (users for users in SITES if str(users) in cases):
+        yield from _whole(scratch / str(users), library, users)
+    if "reading" in cases:
+        write_random(library := scratch / "films", file_names(3), 32 * MIB)
+        whole, rows = (_rush(scratch / scheme, library, scheme) for scheme in ("auto", "subset"))
+        what = "Whole files: twelve neighbours read one file of 32 MiB at once"
+        yield Figure(what, seconds(whole), f"{seconds(rows)} from rows", whole / rows, 1.1, "×")
+
+
+def _whole(folder: Path, library: Path, users: int) -> Iterator[Figure]:
+    (budget, targets), chance, held = SITES[users], random.Random(0), []
+    with Network() as network, Site(network, folder, library, "multicast", users, budget) as site:
+        site.fill()
+        for user in site.hosts:
+            cache = Cache(site.cache(user))
+            with cache.catalog as catalog, closing(SegmentSource(cache, user)) as source:
+                spans = (Ranges.span(it.address, it.end) for it in catalog.entries("size > 0"))
+                files = list(map(catalog.recipes.covering(EVERYTHING).stored, spans))
+                held.append(source.held(EVERYTHING))
+    for off, target in targets.items():
+        ons = (Ranges.union(chance.sample(held, users - off)) for _ in range(_SAMPLES))
+        part = statistics.fmean(not file - on for on in ons for file in files)
+        what = f"Whole files: {users} machines with {budget} each, of which {off} are off"
+        yield Figure(what, "", "", 100 * part, target, "% of files", at_least=True)
+
+
+def _rush(folder: Path, library: Path, scheme: str) -> float:
+    with Network() as network, Site(network, folder, library, "multicast", 12) as site:
+        site.giver = [CACHEFS]
+        site.configure(scheme=f'"{scheme}"')
+        site.fill()
+        site.switch_on()
+        site.acquainted()
+
+        def read() -> None:
+            site.verify([site.get(user, names=["file1"]) for user in site.hosts])
+
+        return statistics.median(timed(read) for _ in range(_RUNS))
