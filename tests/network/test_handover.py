@@ -70,6 +70,7 @@ def test_full_caches_go_from_rows_to_whole_files_and_take_a_pin_without_the_link
         home.until(waits, "the agents to wait", home.running.values())
         assert home.segments() == rows
         home.switch_on(["user4"])
+        home.acquainted()
         home.verify([home.get("user1", names=NAMES)])
         settle(home, budget)
         assert network.sent() - before < 0.04 * FILES * FILE
