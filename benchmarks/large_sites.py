@@ -88,7 +88,7 @@ class Site(Fleet):
             # One row stands for each film's pieces, or a placement would read them all.
             with catalog.writing() as connection:
                 rows = ((film.address,) for film in films)
-                connection.executemany("INSERT INTO pieces VALUES (?, NULL, x'')", rows)
+                connection.executemany("INSERT INTO pieces VALUES (?, NULL, NULL, x'')", rows)
 
     def assume_requests(self) -> None:
         """A full log of one busy day, and its history: a request a second, by Zipf's law."""

@@ -5,9 +5,11 @@ import random
 import shutil
 from contextlib import closing
 
+import cachefs
 from cachefs._base.recipe import Recipe
 from cachefs._base.version import VERSION
 from cachefs._origin.home import Home
+from cachefs._origin.placement.reading import LibraryPass
 from cachefs._store.cache import Cache
 from support.fleet import bytes_under, wait_until
 from support.release import RELEASES, needs
@@ -143,6 +145,26 @@ def test_coded_placement_goes_on_with_files_that_could_borrow(fleet):
         file.write(ROW)
     fleet.place()
     assert fleet.deliver({1: "a", 2: "b"}) < 1.02 * MB  # The paper's point (1/2, 1).
+
+
+def test_an_edit_that_a_night_had_no_time_to_read_still_borrows_on_the_next(fleet, monkeypatch):
+    fleet.set_up({"a": MB, "b": MB}, 2, "1/2")
+    insert(fleet.library / "a", 1234)
+    with monkeypatch.context() as patch:
+        patch.setattr(LibraryPass, "hash_the_rest", lambda _: None)
+        assert cachefs.place(fleet.home).moved_bytes == 0
+    fleet.place()
+    with Home(fleet.home).catalog as catalog:
+        assert 0 < catalog.layout().live.clip(2 * MB, catalog.next_address).size < 2 * KB
+
+
+def test_one_of_several_like_trees_can_go_without_looking_unmounted(fleet):
+    fleet.set_up({f"v1/{number}": 40 * KB for number in range(12)}, 1, "1/2")
+    for name in ("v2", "v3"):
+        shutil.copytree(fleet.library / "v1", fleet.library / name)
+    fleet.place()
+    shutil.rmtree(fleet.library / "v1")
+    assert fleet.place()["moved_bytes"] == 0
 
 
 def test_a_home_without_an_index_builds_it_by_night(fleet):

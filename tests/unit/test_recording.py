@@ -133,6 +133,23 @@ def test_an_archive_that_is_packed_anew_and_renamed_costs_its_changed_members(li
     assert news <= 4 * (1500 + 2 * KIB) + directory + times
 
 
+def test_an_archive_that_gains_a_member_and_keeps_its_times_does_not_splinter(library):
+    for members in (range(600), [600]):
+        with zipfile.ZipFile(library.root / "lessons.zip", "a") as archive:
+            for number in members:
+                archive.writestr(zipfile.ZipInfo(str(number)), noise(1500, number))
+        library.night()
+    runs = library.catalog.recipes.of(library.catalog.entry(b"lessons.zip")).runs
+    assert len(runs) < 2 * (64 * KIB // 1500) + 8  # Only the last span is cut at its members.
+
+
+def test_a_stranger_is_found_far_into_a_new_file(library):
+    library.write("part", OLD[:MIB])
+    library.night()
+    library.write("whole", noise(2 * MIB + 5, 1) + OLD[:MIB])
+    assert library.night() == 2 * MIB + 5
+
+
 def test_unrelated_content_among_zeros_borrows_nothing_wrongly(library):
     """Zeros agree on any diagonal, so they must not confirm a piece that matches by chance."""
     for seed in range(3):

@@ -17,7 +17,7 @@ from cachefs._store.database import Database
 from cachefs._store.entries import Entry
 
 INDEX_TABLES = {
-    "pieces": "CREATE TABLE pieces (address INTEGER PRIMARY KEY, hook, hashes BLOB)",
+    "pieces": "CREATE TABLE pieces (address INTEGER PRIMARY KEY, hook, checksum, hashes BLOB)",
     "pieces_by_hook": "CREATE INDEX pieces_by_hook ON pieces (hook) WHERE hook IS NOT NULL",
 }
 MOST_OF_LIBRARY = 0.005
@@ -25,7 +25,7 @@ MOST_OF_LIBRARY = 0.005
 _SURELY_HOOKED = 32 * KIB
 """A shorter span keeps its hook only by chance, in proportion to its size. A folder of small files
 is then known by some of them, and the others by their paths."""
-_ROW_BYTES, _HOOK_BYTES, _PAGE_SLACK = 13, 29, 1.03
+_ROW_BYTES, _HOOK_BYTES, _PAGE_SLACK = 14, 29, 1.03
 """What SQLite takes for a row beside its hashes, for a hook, and for pages that are not full."""
 _LENDERS_OF_A_HOOK = 2
 _LEAST = "least_indexed"
@@ -57,9 +57,9 @@ class ContentIndex:
             hook = next(iter(description.hooks(offset)), None)
             kept = hook if hook and hook % _SURELY_HOOKED < entry.size - offset else None
             hashes = description.pieces[number * row_size : (number + 1) * row_size]
-            rows.append((entry.address + offset, kept, hashes))
+            rows.append((entry.address + offset, kept, description.checksums.get(offset), hashes))
         with self._catalog.writing() as connection:
-            connection.executemany("REPLACE INTO pieces VALUES (?, ?, ?)", rows)
+            connection.executemany("REPLACE INTO pieces VALUES (?, ?, ?, ?)", rows)
 
     def forget(self, start: int, end: int) -> None:
         self._catalog.query("DELETE FROM pieces WHERE address >= ? AND address < ?", start, end)
@@ -72,6 +72,14 @@ class ContentIndex:
         both = f"SELECT * FROM ({earlier}) UNION ALL SELECT * FROM ({later})"
         rows = self._catalog.query(both, hook, beside.address, hook, beside.end)
         return [address for (address,) in rows]
+
+    def checksums(self, version: Entry, start: int, end: int) -> list[tuple[int, int, int]]:
+        """The start, end and checksum of each span that has one, among some of its addresses."""
+        span = SPAN_PIECES * piece_size(version.size)
+        sql = "SELECT address, checksum FROM pieces WHERE address >= ? AND address < ?"
+        first = start - (start - version.address) % span
+        rows = self._catalog.query(f"{sql} AND checksum IS NOT NULL", first, end)
+        return [(address, min(address + span, version.end), checksum) for address, checksum in rows]
 
     def pieces(self, version: Entry, first: int, end: int) -> bytes:
         """The hashes of a version's pieces from number `first` up to `end`, if it has them."""

@@ -22,6 +22,10 @@ def piece_size(file_size: int) -> int:
     return min(max(1 << isqrt(file_size).bit_length() >> 1, SMALLEST_PIECE), LARGEST_PIECE)
 
 
+def span_checksum(data: Bytes) -> int:
+    return int.from_bytes(hash_block(data)[:5])
+
+
 class Description:
     """A version's block hashes, its proofs if those are wanted, and its pieces and hooks.
 
@@ -37,6 +41,8 @@ class Description:
         self._proofs = bytearray(blocks * PROOF_SIZE * proofs)
         self.pieces = bytearray(pieces * PIECE_HASH_SIZE)
         """The pieces' hashes, little-endian."""
+        self.checksums: dict[int, int] = {}
+        """By offset, those of the spans whose pieces leave out the times of zip members."""
         self._hooks = array("q", [0]) * (-(-pieces // SPAN_PIECES) * _HOOKS_OF_A_SPAN)
 
     @property
@@ -79,7 +85,10 @@ class Description:
         """NumPy is loaded only here, so that a night with no change goes without it."""
         from cachefs._origin.library.pieces import least_hooks, piece_hashes, without_zip_times
 
-        block = without_zip_times(block)[0]
+        original, (block, times) = memoryview(block), without_zip_times(block)
+        for number in {start // self.span for start, _ in times}:
+            checksum = span_checksum(original[number * self.span :][: self.span])
+            self.checksums[offset + number * self.span] = checksum
         hashes = piece_hashes(block, self.piece).astype("<u4").tobytes()
         _put(self.pieces, offset // self.piece * PIECE_HASH_SIZE, hashes)
         spans = least_hooks(block, self.span, _HOOKS_OF_A_SPAN)

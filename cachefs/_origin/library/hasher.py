@@ -85,6 +85,7 @@ class Hasher:
     ) -> T:
         key, mine = (read, path, expected), Future[T | None]()
         result: T | None = None
+        first: Future[T | None]
         while (first := self._claimed.setdefault(key, mine)) is not mine:
             try:
                 if (result := wait_for_other(first, self._root, path)) is not None:

@@ -73,36 +73,36 @@ class Search:
         self._blanked: list[tuple[int, int]] = []
         self._distinct = lru_cache(16)(self._distinct_pieces)
 
-    def run(self, namesakes: Sequence[Entry], hints: Sequence[tuple[int, Diagonal]]) -> Findings:
-        """Search the whole file. `hints` are offsets, each with a diagonal that it may be near.
+    def run(
+        self, namesakes: Sequence[Entry], hints: Callable[[int, int], list[Diagonal]]
+    ) -> Findings:
+        """Search the whole file. `hints` gives the diagonals that some offsets may be near.
 
         `namesakes` are likely to be its former versions, and to agree at its start or its end.
         """
         expected = [Diagonal(old, s) for old in namesakes for s in {0, old.size - self._size}]
-        hinted: dict[int, list[Diagonal]] = {}
-        for offset, diagonal in hints:
-            hinted.setdefault(offset // _WINDOW, []).append(diagonal)
         latest: list[Diagonal] = []
         for start in range(0, self._size, _WINDOW):
-            near = hinted.get(start // _WINDOW, [])
-            if not (expected or latest or near):
-                continue
             end, before = min(start + _WINDOW, self._size), len(self._matches)
-            self._start, self._covered = start, self._covered.clip(start, self._size)
-            data, times = without_zip_times(self._read(start, min(end + LARGEST_PIECE, self._size)))
-            self._data = memoryview(data)
-            self._blanked += ((start + low, start + high) for low, high in times)
-            followed = [
-                it for it in dict.fromkeys(latest + expected) if self._follow(it, start, end)
-            ]
-            # Where nothing hints at old bytes, only a small file is worth searching anyway.
-            near = [*near, *latest, *(expected if self._size <= BLOCK else followed)]
+            if not (expected or latest or hints(start, end)):
+                continue
+            self._load(start, end)
+            known = dict.fromkeys(latest + expected)
+            followed = [it for it in known if self._follow(it, start, end)]
             gaps = Ranges.span(start, end) - self._covered
-            if near and any(high - low >= SMALLEST_PIECE for low, high in gaps):
-                self._roll(near, end)
+            if any(high - low >= SMALLEST_PIECE for low, high in gaps):
+                # Where nothing hints at old bytes, only a small file is worth searching anyway.
+                likely = latest + (expected if self._size <= BLOCK else followed)
+                self._roll(hints(start, end) + likely, end)
             last = max(self._matches[before:], default=None, key=lambda match: match.offset)
             latest = [_diagonal_of(last)] if last else []
         return Findings(self._matches, Ranges(self._blanked))
+
+    def _load(self, start: int, end: int) -> None:
+        self._start, self._covered = start, self._covered.clip(start, self._size)
+        data, times = without_zip_times(self._read(start, min(end + LARGEST_PIECE, self._size)))
+        self._data = memoryview(data)
+        self._blanked += ((start + low, start + high) for low, high in times)
 
     def _follow(self, diagonal: Diagonal, start: int, end: int) -> bool:
         """Take the pieces that agree and begin between two offsets. Say if there were any."""

@@ -106,12 +106,23 @@ class Orphans:
                     self.forget_hashes(*orphan)
                 connection.execute(f"UPDATE orphans SET digest = x'' {which}", (end, start))
 
+    def replaced_by_unread(self) -> dict[bytes, Entry]:
+        """By path, the last version of each file whose next has not been read yet.
+
+        Placement goes on with these, so that the next can still borrow from them.
+        """
+        unread = "SELECT 1 FROM files WHERE files.path = orphans.path AND size > 0 AND detail = x''"
+        versions = self._versions(f"EXISTS ({unread})") if self._catalog.layout_serial else []
+        return {it.path: it for it in sorted(versions, key=lambda it: it.address)}
+
     def forget(self) -> None:
-        """Drop them all, since a placement has gone without them."""
+        """Drop those that a placement has gone without."""
         with self._catalog.writing() as connection:
-            for orphan in connection.execute("SELECT address, st_size FROM orphans"):
-                self.forget_hashes(*orphan)
-            connection.execute("DELETE FROM orphans")
+            kept = {it.address for it in self.replaced_by_unread().values()}
+            for address, size in self._catalog.query("SELECT address, st_size FROM orphans"):
+                if address not in kept:
+                    self.forget_hashes(address, size)
+                    connection.execute("DELETE FROM orphans WHERE address = ?", (address,))
 
     def forget_hashes(self, address: int, size: int) -> None:
         """Drop all that is known of the content of a version that will not return."""

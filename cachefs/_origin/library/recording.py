@@ -5,23 +5,24 @@ where they are stored, and that does not change.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from cachefs._base.ranges import Ranges
 from cachefs._base.recipe import MOST_RUNS, Recipe, Run
-from cachefs._base.units import KIB
+from cachefs._base.records import Bytes
+from cachefs._base.units import KIB, MIB
 from cachefs._origin.library.catalog import OriginCatalog
-from cachefs._origin.library.description import Description
+from cachefs._origin.library.description import Description, span_checksum
 from cachefs._origin.library.opening import FileChangedError, read_described
 from cachefs._origin.library.operations import supervised
 from cachefs._origin.library.walk import Signature
 from cachefs._store.entries import Entry, digest_of, join
 
 if TYPE_CHECKING:  # It loads NumPy.
-    from cachefs._origin.library.matching import Diagonal, Findings
+    from cachefs._origin.library.matching import Diagonal, Findings, Match
 
 _SHORTEST_RUN = 512
 """A shorter run beside new bytes is stored anew with them. Edits then leave no ever finer slivers,
@@ -29,7 +30,11 @@ and a file that is shorter in all is not worth a recipe."""
 _WORTH_A_STRANGER = 16 * KIB
 """A lender that is no former version must give so much, or half of the file. Less is mostly
 boilerplate, which compression removes as well."""
+_WORTH_A_SECOND_LOOK = 16 * KIB
+"""A shorter match seldom lies in a span that is wholly the same."""
 _MOST_MOVES = 4
+_FIRST_LOOK = MIB
+"""The hooks of so much of a file tell whether it is a copy, and from which folder."""
 
 MayBorrow = Callable[[], Callable[[bytes], bool]]
 """Gives the test, as of now, of whether the file at a path may have a recipe."""
@@ -60,10 +65,9 @@ def record(
         for entry, _, description in files:
             if entry.size >= least and _is_current(catalog, entry):
                 catalog.content.store(entry, description)
-        placed_end = catalog.get("placed_end", 0)
-    new = [file for file in files if file.entry.unhashed and file.entry.address >= placed_end]
+        new = [file for file in files if _is_unplaced(catalog, file.entry)]
     found: dict[Entry, Findings] = {}
-    if new := [file for file in new if file.entry.size >= _SHORTEST_RUN]:
+    if new:
         allows = may_borrow()
         search = _Lenders(root, catalog, [file for file in new if allows(file.entry.path)])
         found = supervised(search.matches)
@@ -77,6 +81,14 @@ def record(
             if [entry for entry in found if _borrow(catalog, entry, found[entry])]:
                 catalog.set("plain_until", min(serial, catalog.plain_until))
                 catalog.set("scan_serial", catalog.serial)  # A placement may be planning.
+
+
+def _is_unplaced(catalog: OriginCatalog, entry: Entry) -> bool:
+    """Whether a version could have a recipe, and no layout holds its own addresses."""
+    if not entry.unhashed or entry.size < _SHORTEST_RUN:
+        return False
+    is_later = entry.address >= catalog.get("placed_end", 0)
+    return is_later or bool(catalog.orphans.latest_of(entry.path))
 
 
 def _is_current(catalog: OriginCatalog, entry: Entry) -> bool:
@@ -99,8 +111,7 @@ class _Lenders:
 
     def matches(self) -> "dict[Entry, Findings]":
         """What was found for each file that has a match, in the order of the files."""
-        with self._catalog.reading():
-            hints = [list(self._hints(file)) for file in self._files]
+        hints = [self._hints(file, 0, _FIRST_LOOK) for file in self._files]
         found = {}
         for file, hinted in zip(self._files, hints, strict=True):
             with suppress(FileChangedError):  # Its hashes hold all the same.
@@ -108,17 +119,20 @@ class _Lenders:
                     found[file.entry] = findings
         return found
 
-    def _hints(self, file: Described) -> "Iterator[tuple[int, Diagonal]]":
-        entry, _, description = file
-        for offset in range(0, entry.size, description.span):
-            for hook in description.hooks(offset):
-                for address in self._catalog.content.spans_with(hook, beside=entry):
+    def _hints(self, file: Described, start: int, end: int) -> "list[Diagonal]":
+        """The diagonals near which the hooks of the spans between two offsets are found."""
+        (entry, _, description), hints = file, []
+        with self._catalog.reading():
+            for offset in range(start, min(end, entry.size), description.span):
+                hooks, spans = description.hooks(offset), self._catalog.content.spans_with
+                for address in {address for hook in hooks for address in spans(hook, entry)}:
                     lender = self._catalog.version_at(address)
                     if lender and self._may_lend(lender, entry):
                         from cachefs._origin.library.matching import Diagonal
 
                         self._note_move(entry.path, lender.path)
-                        yield offset, Diagonal(lender, address - lender.address - offset)
+                        hints.append(Diagonal(lender, address - lender.address - offset))
+        return hints
 
     def _may_lend(self, lender: Entry, entry: Entry) -> bool:
         """One of these files has its recipe in time only for those after it."""
@@ -142,25 +156,39 @@ class _Lenders:
             versions = [it for path in dict.fromkeys(paths) for it in self._catalog.versions(path)]
         return [it for it in versions if it.address != entry.address and self._may_lend(it, entry)]
 
-    def _search(self, file: Described, hints: "list[tuple[int, Diagonal]]") -> "Findings | None":
+    def _search(self, file: Described, hints: "list[Diagonal]") -> "Findings | None":
         entry, namesakes = file.entry, self._namesakes(file.entry)
-        if not (namesakes or hints):
+        if not (namesakes or hints or entry.size > _FIRST_LOOK):
             return None
         from cachefs._origin.library.matching import Findings, Match, Search
 
         content = entry.size, self._digests[entry.address]
-        for old in (*namesakes, *(diagonal.lender for _, diagonal in hints)):
+        for old in (*namesakes, *(diagonal.lender for diagonal in hints)):
             if (old.size, old.detail or self._digests[old.address]) == content:
                 return Findings([Match(0, entry.size, old, old.address)])
         read = partial(read_described, self._root, entry.path, file.description)
         search = Search(entry.size, read, self._catalog.content.pieces)
-        matches, uncompared = search.run(namesakes, hints)
+        matches, uncompared = search.run(namesakes, partial(self._hints, file))
         given = Counter[Entry]()
         for match in matches:
             given[match.lender] += match.size
         least = min(_WORTH_A_STRANGER, entry.size // 2)
         kept = [it for it in matches if it.lender in namesakes or given[it.lender] >= least]
-        return Findings(kept, uncompared)
+        return Findings(kept, uncompared - self._unchanged(entry, read, kept, uncompared))
+
+    def _unchanged(
+        self, entry: Entry, read: Callable[[int, int], Bytes], matches: "list[Match]", among: Ranges
+    ) -> Ranges:
+        """The matched offsets near `among` in spans that are the same in every byte, times too."""
+        same, checksums = [], self._catalog.content.checksums
+        for offset, size, lender, address in matches:
+            if size < _WORTH_A_SECOND_LOOK or not among.clip(offset, offset + size):
+                continue
+            for start, end, checksum in checksums(lender, address, address + size):
+                low, high = start - address + offset, end - address + offset
+                if low >= 0 and high <= entry.size and span_checksum(read(low, high)) == checksum:
+                    same.append((max(low, offset), min(high, offset + size)))
+        return Ranges(same)
 
 
 def _borrow(catalog: OriginCatalog, entry: Entry, findings: "Findings") -> bool:

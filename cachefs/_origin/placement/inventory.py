@@ -28,7 +28,12 @@ def take_inventory(
     with catalog.reading():
         # Coded placement XORs whole files with each other, so it holds their own addresses.
         recipe = NO_RECIPE if folds(policy) else catalog.recipes.covering(EVERYTHING)
-        inventory = _inventory(catalog.extents(), recipe, policy, history)
+        former = {} if folds(policy) else catalog.orphans.replaced_by_unread()
+        rows = (
+            (path, old.address, old.size) if (old := former.get(path)) else (path, address, size)
+            for path, address, size in catalog.extents()
+        )
+        inventory = _inventory(rows, recipe, policy, history)
         return replace(inventory, unreadable=catalog.unreadable())
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cachefs._base.errors import CachefsError, TryLaterError, UsageError
 from cachefs._base.progress import SILENT, Progress
-from cachefs._base.ranges import END, NOTHING, Ranges
+from cachefs._base.ranges import END, Ranges
 from cachefs._base.text import plural, show
 from cachefs._origin.home import Home
 from cachefs._origin.library.catalog import OriginCatalog
@@ -142,10 +142,11 @@ def _scan(home: Home, scanner: Scanner, *, allow_mass_delete: bool) -> None:
 def _refuse_mass_deletion(home: Home, *, emptied: bool) -> None:
     catalog = home.catalog
     vanished, placed = catalog.orphans.vanished(), catalog.get("placed_files", 0)
-    live = catalog.layout().live if vanished else NOTHING
+    layout = catalog.layout() if vanished else Layout()
+    live, placed_bytes = layout.live, layout.live.size + layout.repeated
     end, stored = catalog.get("placed_end", END), catalog.recipes.stored
     gone = [size for at, size in vanished if at < end and stored(Ranges.span(at, at + 1)) & live]
-    most_bytes = len(gone) >= _MASS_DELETION_FILES and 2 * sum(gone) > live.size
+    most_bytes = len(gone) >= _MASS_DELETION_FILES and 2 * sum(gone) > placed_bytes
     if emptied or 2 * len(gone) > placed or most_bytes:
         raise CachefsError(
             f"{placed if emptied else len(gone):,} of {plural(placed, 'file')} have vanished from "
@@ -182,6 +183,7 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
             "planned_serial": catalog.get("scan_serial", 0),
             "planned_around": catalog.unreadable().size or None,
             "planned_log": logged,
+            "planned_unread": len(catalog.orphans.replaced_by_unread()) or None,
             "planned_pins": repr(in_layout) if in_layout else None,
         }
         popular = any(requests > 1 for requests in history.values())

@@ -81,10 +81,13 @@ class CohortUpdate:
     def run(self, new: Ranges) -> Cohort:
         """The cohort with tonight's tiers and segments, given the library's `new` addresses."""
         # 1. New addresses, and those that a pattern now decides otherwise, are always placed.
-        to_place = new | self._release_invalid()
+        # One that has come back while the last night was being planned may be in a segment already.
+        to_place = self._release_invalid()
+        to_place |= new - self._covered()
         self._allowance = max(self._allowance - new.size * self._mean_share, 0)
 
         # 2. The allowance goes first to reclaiming the room of deleted files, unless that is free.
+        self._repack_what_must_be_whole()
         if self._rebuilds:
             self._repack_for(to_place)
         else:
@@ -223,6 +226,23 @@ class CohortUpdate:
             released.setdefault(tier, []).append(self._release([segment], tier.shape.share))
         for tier, ranges in released.items():
             self._kept |= {s.id: s for s in self._carver.segments(Ranges.union(ranges), tier)}
+
+    def _repack_what_must_be_whole(self) -> None:
+        """Never let dead bytes take the room of pins, or of a library that the budget holds whole.
+
+        Without those few bytes a file could not be read offline, so no allowance applies.
+        """
+        budget, everything = self._cohort.budget, self._pinned.size + self._warm.size
+        whole = everything if everything <= budget else self._rule_pins.size
+        pinned = [s for s in self._movable(self._kept.values()) if self._tier(s).pinned]
+        dead = {s.id: s.ranges.size - self._live(s).size for s in pinned}
+        excess = whole + sum(dead.values()) - budget
+        for segment in sorted(pinned, key=lambda segment: -dead[segment.id]):
+            if excess <= 0:
+                break
+            excess -= dead[self._kept.pop(segment.id).id]
+            packed = self._carver.segments(self._live(segment), self._tier(segment))
+            self._kept |= {s.id: s for s in packed}
 
     def _repack_for(self, to_place: Ranges) -> None:
         """Free the room that some addresses need, and what a smaller budget has taken away."""
