@@ -24,7 +24,8 @@ EVERYWHERE = {
         AF_INET AF_INET6 AF_UNSPEC SOCK_DGRAM SOCK_STREAM SHUT_RDWR SHUT_WR socket socketpair
         create_connection create_server fromfd gaierror getaddrinfo gethostname inet_aton inet_ntoa
     """,
-    "time": "gmtime localtime monotonic perf_counter sleep strftime struct_time time time_ns",
+    "time": "gmtime localtime monotonic perf_counter sleep strftime struct_time time time_ns"
+    " thread_time",
     "hashlib": "sha256",
 }
 METHODS = re.compile(r"[gs]etsockopt|sendmsg|recvmsg.*|ioctl|add_signal_handler")

@@ -176,7 +176,7 @@ def test_every_way_to_read_keeps_blocks_and_causes_broadcasts_and_shows_edits(si
         assert one_by_one(site, name, ["user2", "user3"]) == [WHOLE, WHOLE]
         assert reading(name) == NOTHING
         flip_in_disguise(site.library / name)
-        assert reading(name) == WHOLE
+        assert reading(name) == NOTHING  # All but the flipped piece is borrowed from what is kept.
 
 
 def test_listeners_that_are_deaf_or_stopped_cost_nothing_and_hold_nobody_up(site):

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,6 +17,7 @@ from cachefs._agent.neighbours.state import State
 from cachefs._agent.requesting.catching_up import CatchingUp
 from cachefs._agent.requesting.machine import holder_of, renewed
 from cachefs._base.errors import CachefsError, UsageError
+from cachefs._base.memo import cached_property
 from cachefs._base.plugins import load_plugin
 from cachefs._base.progress import log
 from cachefs._base.records import Bytes
