@@ -5,8 +5,11 @@ which the daemon allows for as for any that a cache lacks. They come back with t
 the room is free again.
 """
 
-from contextlib import closing
+import os
+from collections.abc import Callable
+from contextlib import closing, suppress
 from functools import lru_cache
+from heapq import heappop, heappush
 from typing import NamedTuple
 
 from cachefs._base.ranges import NOTHING, Ranges
@@ -16,7 +19,10 @@ from cachefs._store.cache import Cache
 from cachefs._store.catalog import Catalog
 from cachefs._store.holdings import Holdings
 from cachefs._store.patterns import Patterns
-from cachefs._store.segments import Segments
+from cachefs._store.segments import Segments, segment_id
+
+Free = Callable[[int], int]
+"""Frees at least so many bytes of outgoing segments if it can, and returns how many."""
 
 
 def whole_budget(outline: Outline, user: str) -> int:
@@ -25,6 +31,14 @@ def whole_budget(outline: Outline, user: str) -> int:
     if not (member := cohort.members.get(user)):
         return 0
     return max(parse_budget(member.budget).of(outline.library_bytes), cohort.budget + cohort.recent)
+
+
+def room_for_segments(cache: Cache, catalog: Catalog, user: str) -> int:
+    """What all of a cache's segments may take, outgoing ones too. Call it after `without_room`."""
+    outline, recent = catalog.index.outline(), cache.kept.record().recent_room
+    if recent is None:
+        return outline.seat(user)[0].budget
+    return whole_budget(outline, user) - cache.kept.bytes.held().size - recent
 
 
 def matching(catalog: Catalog, patterns: tuple[str, ...]) -> Ranges:
@@ -62,63 +76,134 @@ class Room:
         with catalog.reading(), closing(Segments(cache.segment_folder, catalog, user)) as segments:
             outline, ruled = catalog.index.outline(), matching(catalog, record.pin_list.in_layout)
             self.budget, self._recent = whole_budget(outline, user), outline.recent_room(user)
-            self._shares = []
+            self._shares: dict[int, _Share] = {}
             for segment in segments.find(segments.planned()):
                 is_whole = segments.cohort.tier[segment.tier].pinned
                 is_ruled = is_whole and segment.ranges.overlaps(ruled)
-                self._shares.append(
-                    _Share(segment, segments.share_size(segment), is_whole, is_ruled)
-                )
+                size = segments.share_size(segment)
+                self._shares[segment.id] = _Share(segment, size, is_whole, is_ruled)
+            self._tiers = list(segments.cohort.tier)
         self._held = Holdings(cache.folder).ids(catalog, keep=False)
-        self._ruled = ruled
-        self.free = 0
-        """The most bytes that can be kept with what was last set aside."""
+        self._index, self._ruled = catalog.index, ruled
+        self._given_up = record.given_up
+        self._worth: dict[int, tuple[float, ...]] = {}
+        """By number, a rank for each segment that has not been given up. The lowest goes first."""
+        self._queue: list[tuple[tuple[float, ...], int]] = []
+        """A heap of those ranks, in which outdated ones remain."""
+        self._planned_bytes, self._recent_left = 0, self._recent
+        self.held_bytes = 0
+        """The size of the layout's segments that are here, and have not been set aside."""
+
+    @property
+    def free(self) -> int:
+        """The most bytes that can be kept with what has been set aside."""
+        return self.budget - self._planned_bytes - self._recent_left
 
     def capacity(self, wanted: Ranges) -> int:
         """The most bytes that can be kept, if they are those at `wanted`."""
-        return self.budget - sum(it.size for it in self._shares if self._must_stay(it, wanted))
+        staying = (it.size for it in self._shares.values() if self._must_stay(it, wanted))
+        return self.budget - sum(staying)
 
     def set_aside(self, kept: Ranges, to_come: Ranges = NOTHING) -> Ranges:
         """Record what must go for the bytes at `kept` to fit, and return the segments among that.
 
         The caller removes it. Segments that can still give bytes which are `to_come` go last.
         """
-        before = self._kept.record().given_up
+        self._worth, self._queue, self._recent_left = {}, [], self._recent
+        self._planned_bytes = self.held_bytes = 0
+        needless = []
+        for id_, share in self._shares.items():
+            if share.is_whole and id_ not in self._held and not share.segment.ranges - kept:
+                needless.append(id_)
+            else:
+                self._rank(share, kept, to_come)
+                self._planned_bytes += share.size
+                self.held_bytes += share.size * (id_ in self._held)
+        self._given_up = Ranges.of(needless)
+        self._give_up_for(kept)
+        return self._given_up
 
-        def worth(share: _Share) -> tuple[object, ...]:
-            id_, ranges = share.segment.id, share.segment.ranges
-            # To give up a segment that is not here costs the link nothing.
-            is_here = id_ in self._held and id_ not in before
-            own_part = (ranges - kept).size / ranges.size
-            helps = is_here and ranges.overlaps(to_come)
-            return self._must_stay(share, kept), helps, is_here, own_part, share.is_whole, -id_
+    def set_aside_more(self, kept: Ranges, added: Ranges, to_come: Ranges) -> Ranges:
+        """Go on from `set_aside`, now that `kept` takes in `added`. Return the further segments.
 
-        shares = sorted(self._shares if kept else (), key=worth)
-        excess = sum(it.size for it in self._shares) + self._recent + kept.size - self.budget
-        recent, given_up = self._recent, []
-        for share in shares:
-            is_spare = not share.segment.ranges - kept
-            if not is_spare and excess > 0:  # Recent blocks come back without a fill.
-                taken = min(recent, excess)
-                recent, excess = recent - taken, excess - taken
-            if excess > 0 or (is_spare and share.is_whole and share.segment.id not in self._held):
-                given_up.append(share.segment.id)
-                excess -= share.size
-        if kept and excess > 0:
-            recent, excess = max(0, recent - excess), max(0, excess - recent)
-        self.free = kept.size - excess
-        ids = Ranges.of(given_up)
-        self._kept.change(given_up=ids, recent_room=recent if kept else None)
-        self._held -= ids
+        It looks only at the segments that have any of `added`, and at those that go.
+        """
+        for id_ in {run[2] for tier in self._tiers for run in self._index.runs(tier, added)}:
+            if id_ in self._worth:
+                self._rank(self._shares[id_], kept, to_come)
+        return self._give_up_for(kept)
+
+    def _rank(self, share: _Share, kept: Ranges, to_come: Ranges) -> None:
+        id_, ranges = share.segment.id, share.segment.ranges
+        # To give up a segment that is not here costs the link nothing.
+        is_here = id_ in self._held and id_ not in self._given_up
+        own_part = (ranges - kept).size / ranges.size
+        helps = is_here and ranges.overlaps(to_come)
+        worth = self._must_stay(share, kept), helps, is_here, own_part, share.is_whole, -id_
+        self._worth[id_] = worth
+        heappush(self._queue, (worth, id_))
+
+    def _give_up_for(self, kept: Ranges) -> Ranges:
+        """Give up the least worthy until `kept` fits, record that, and return those segments."""
+        found = []
+        while kept and kept.size > self.free and (self._queue or self._recent_left):
+            worth, id_ = self._queue[0] if self._queue else ((), None)
+            if id_ is not None and self._worth.get(id_) != worth:
+                heappop(self._queue)
+            elif id_ is None or (self._recent_left and self._shares[id_].segment.ranges - kept):
+                # Recent blocks come back without a fill.
+                self._recent_left = max(0, self._recent_left - (kept.size - self.free))
+            else:
+                found.append(id_)
+                del self._worth[id_]
+                self._planned_bytes -= (size := self._shares[id_].size)
+                self.held_bytes -= size * (id_ in self._held)
+        ids = Ranges.of(found)
+        self._given_up, self._held = self._given_up | ids, self._held - ids
+        self._kept.change(given_up=self._given_up, recent_room=self._recent_left if kept else None)
         return ids
 
     def note_written(self, segment: Segment) -> None:
         """A segment that had been given up is back in the cache."""
         self._held |= Ranges.of([segment.id])
-        self._kept.change(given_up=self._kept.record().given_up - Ranges.of([segment.id]))
+        self._given_up -= Ranges.of([segment.id])
+        self._kept.change(given_up=self._given_up)
 
     def _must_stay(self, share: _Share, kept: Ranges) -> bool:
         return share.is_ruled and bool((share.segment.ranges & self._ruled) - kept)
+
+
+class Unplanned:
+    """A cache's segment files that its layout does not have. They go as kept bytes need the room.
+
+    Those that no record describes go first. `free` chooses among the outgoing ones. Without it, as
+    when `place` writes the cache, those with whole files go last.
+    """
+
+    def __init__(
+        self, cache: Cache, segments: Segments, planned: Ranges, free: Free | None
+    ) -> None:
+        self._segments, self._free = segments, free
+        sizes: dict[int, int] = {}
+        with suppress(FileNotFoundError), os.scandir(cache.segment_folder) as files:
+            for file in files:
+                if (id_ := segment_id(file.name)) is not None and id_ not in planned:
+                    sizes[id_] = file.stat().st_size
+        outgoing = cache.catalog.outgoing.take_stock(planned) if sizes else []
+        for it in outgoing:
+            sizes.pop(it.id, None)
+        self._size = sum(sizes.values()) + sum(it.size for it in outgoing)
+        own = [] if free else sorted(outgoing, key=lambda it: not it.tier.pinned)
+        self._files = [*((it.id, it.size) for it in own), *sizes.items()]
+        """The numbers and sizes of those that it removes itself, from the end."""
+
+    def shrink_to(self, room: int) -> None:
+        while self._size > room and self._files:
+            id_, size = self._files.pop()
+            self._segments.remove([id_])
+            self._size -= size
+        if self._free and self._size > max(room, 0):
+            self._size -= self._free(self._size - room)
 
 
 def without_room(cache: Cache, catalog: Catalog, user: str) -> Ranges:

@@ -5,14 +5,13 @@ that cannot get them costs the cache nothing. A file's older version stays until
 whole, unless the budget cannot hold both.
 """
 
-import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cachefs._base.progress import SILENT, Progress
+from cachefs._base.progress import SILENT, Progress, log
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import plural, show
 from cachefs._base.units import MIB, format_size
@@ -21,10 +20,9 @@ from cachefs._store.cache import Cache
 from cachefs._store.catalog import Catalog
 from cachefs._store.entries import BLOCK, FILE, FOLDER, Entry, block_hash, hash_block, ranges_of
 from cachefs._store.kept import Runs
-from cachefs._store.kept_room import Room
+from cachefs._store.kept_room import Free, Room, Unplanned
 from cachefs._store.patterns import Patterns
 from cachefs._store.recent import Allowance
-from cachefs._store.segments import segment_id
 from cachefs._store.shares import WholeSegment
 
 _STEP, _STEP_FILES = 32 * MIB, 4096
@@ -67,10 +65,21 @@ class _File(NamedTuple):
     stored: Ranges
 
 
-class KeptUpdate:
-    """One update, to the catalog as it is when this is made. It needs the fill lock."""
+class _Older(NamedTuple):
+    """A file that is whole only in an older version, and the stored addresses only that has."""
 
-    def __init__(self, cache: Cache, user: str) -> None:
+    file: _File
+    old: Ranges
+
+
+class KeptUpdate:
+    """One update, to the catalog as it is when this is made. It needs the fill lock.
+
+    `free` chooses the outgoing segments that make room. See `Unplanned`.
+    """
+
+    def __init__(self, cache: Cache, user: str, free: Free | None = None) -> None:
+        self._free = free
         self._cache, self._user, self._bytes = cache, user, cache.kept.bytes
         self._record, catalog = cache.kept.record(), cache.catalog
         with catalog.reading():
@@ -94,8 +103,10 @@ class KeptUpdate:
         """The files for which the budget has no room."""
         if self.wanted.size > self.capacity:
             self._leave_out()
-        self._older: list[tuple[Ranges, Ranges]] = []
-        """For each file that is whole only in an older version: the new addresses, and the old."""
+        self._older: list[_Older] = []
+        self._held = NOTHING
+        """What is kept, as `fetch` has listed it and its steps have changed it since."""
+        self._unplanned: Unplanned | None = None
 
     def begin(self) -> None:
         """Drop what is no longer wanted. Call it before `fetch`."""
@@ -110,11 +121,12 @@ class KeptUpdate:
             for file in self._lacking(held) if held - self.wanted else ():
                 formers = (ranges_of([former]) for former in catalog.formers.of(file.entry.path))
                 whole = (old for old in map(catalog.recipes.stored, formers) if not old - held)
-                self._older += [(file.stored, old) for old in [next(whole, NOTHING)] if old]
+                if old := next(whole, NOTHING) - self.wanted:
+                    self._older.append(_Older(file, old))
         updated_for = self._layout, tuple(wish.path for wish in record.wishes)
         # A path that has gone may be a disk that is not mounted, until a placement confirms it.
         if not (self._has_vanished and updated_for == record.updated_for):
-            self._drop(held - self.wanted - Ranges.union(old for _, old in self._older))
+            self._drop(held - self.wanted - _only_old(self._older))
             self._cache.kept.change(updated_for=updated_for)
         self._make_room(self._bytes.held())
 
@@ -125,10 +137,13 @@ class KeptUpdate:
         only: Callable[[Pinned], bool] = lambda _: True,
     ) -> None:
         """Have `fill` get what some wishes lack. If it raises, what it has got is still kept."""
-        held = self._bytes.held()
+        self._held = held = self._bytes.held()
         files = [it for it in self._lacking(held) if only(it.wish)]
         if files:
             progress.begin("Keeping", (Ranges.union(it.stored for it in files) - held).size)
+            self._unplanned = self._unplanned or Unplanned(
+                self._cache, self._segments, self._planned, self._free
+            )
         for step in _steps(files, self._recipe.having(held)):
             try:
                 fill(step)
@@ -215,39 +230,64 @@ class KeptUpdate:
         ]
         if not runs:
             return 0
-        before = self._bytes.held()
-        after = before | Ranges((at, at + len(data)) for at, data in runs)
-        still_needed = Ranges.union(old for new, old in self._older if new - after)
-        replaced = Ranges.union(old for _, old in self._older) - still_needed - self.wanted
+        added = Ranges((at, at + len(data)) for at, data in runs) - self._held
+        after = self._held | added
+        waiting = [it for it in self._older if it.file.stored - after]
+        replaced = _only_old(self._older) - _only_old(waiting)
+        self._older = waiting
         if (after - replaced).size > self.capacity:
-            self._bytes.forget(after - self.wanted)
-            after, replaced = after & self.wanted, NOTHING
+            after -= self._give_up_older(after - replaced, added)
         if after.size > self._room.free:  # The new version is in hand, so no segment need go.
             self._bytes.forget(replaced)
             after, replaced = after - replaced, NOTHING
-        self._make_room(after)
-        self._remove_outgoing(after.size)
+        self._remove(self._room.set_aside_more(after, added, self.wanted - after))
+        assert self._unplanned
+        taken = self._room.held_bytes + self._cache.recent_bytes() + after.size
+        self._unplanned.shrink_to(self.budget - taken)
         self._bytes.add(runs)
         self._bytes.forget(replaced)
-        return (after - before).size
+        self._held = after - replaced
+        return added.size
+
+    def _give_up_older(self, kept: Ranges, added: Ranges) -> Ranges:
+        """Forget as little of `kept` as brings it within the capacity, and return that.
+
+        First go the older versions of the files that are being `added` to, then the bytes of paths
+        that have vanished, and then the older versions of the files that are nearest to whole.
+        """
+        vanished = kept - self.wanted - _only_old(self._older)
+        left, lost = kept, list[_Older]()
+        self._older.sort(
+            key=lambda it: (it.file.stored.overlaps(added), -(it.file.stored - kept).size)
+        )
+        while (excess := left.size - self.capacity) > 0 and (self._older or vanished):
+            if vanished and not (self._older and self._older[-1].file.stored.overlaps(added)):
+                left, vanished = left - vanished, NOTHING
+                continue
+            while excess > 0 and self._older:
+                lost.append(self._older.pop())
+                excess -= lost[-1].old.size
+                if vanished:
+                    break
+            left -= _only_old(lost) - _only_old(self._older)
+        if lost:
+            log.warning(
+                "The budget has no room for both versions of %s, such as '%s'; "
+                "the link is needed until the new one is whole.",
+                *(plural(len(lost), "kept file"), show(lost[0].file.entry.path)),
+            )
+        self._bytes.forget(kept - left)
+        return kept - left
 
     def _make_room(self, kept: Ranges) -> None:
-        cache, before = self._cache, self._cache.kept.record()
-        given_up = self._room.set_aside(kept, self.wanted - kept)
-        with closing(self._segments) as segments:
-            segments.remove(id_ for run in given_up - before.given_up for id_ in range(*run))
-        if self._allowance.room:
-            cache.recent.allow(cache.within_room(self._allowance))
+        """Remove all that is given up, since an update may have been killed before it did."""
+        self._remove(self._room.set_aside(kept, self.wanted - kept))
 
-    def _remove_outgoing(self, kept: int) -> None:
-        """Segments of an earlier layout go only as far as the budget needs their room."""
-        with suppress(FileNotFoundError), os.scandir(self._cache.segment_folder) as files:
-            sizes = {segment_id(it.name): it.stat().st_size for it in files}
-            excess = sum(sizes.values()) + self._cache.recent_bytes() + kept - self.budget
-            for id_, size in sizes.items():
-                if excess > 0 and id_ is not None and id_ not in self._planned:
-                    self._segments.remove([id_])
-                    excess -= size
+    def _remove(self, given_up: Ranges) -> None:
+        with closing(self._segments) as segments:
+            segments.remove(id_ for run in given_up for id_ in range(*run))
+        if self._allowance.room:
+            self._cache.recent.allow(self._cache.within_room(self._allowance))
 
     def _drop(self, unwanted: Ranges) -> None:
         """Segments that were given up are made again from these bytes, where those are enough."""
@@ -266,6 +306,10 @@ class KeptUpdate:
     def _read(self, address: int, out: memoryview) -> None:
         for start, data in self._bytes.read(Ranges.span(address, address + len(out))):
             out[start - address :][: len(data)] = data
+
+
+def _only_old(older: list[_Older]) -> Ranges:
+    return Ranges.union(it.old for it in older)
 
 
 def _steps(files: list[_File], held: Ranges) -> Iterator[Step]:

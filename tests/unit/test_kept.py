@@ -1,5 +1,6 @@
 """A cache's kept bytes: the store against a model, and updates against the budget."""
 
+import os
 import random
 import time
 from datetime import datetime
@@ -8,6 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 import cachefs
+from cachefs._agent.caching import making_room
+from cachefs._agent.caching.fill import Fill
+from cachefs._agent.requesting.agent import Agent
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._origin.admin import create_home
 from cachefs._origin.pinning.timing import urgent_from
@@ -16,7 +20,9 @@ from cachefs._store import kept, kept_update
 from cachefs._store.cache import Cache
 from cachefs._store.entries import BLOCK
 from cachefs._store.kept import KeptBytes
+from cachefs._store.kept_room import Room
 from cachefs._store.kept_update import KeptUpdate
+from cachefs._store.segments import Segments
 from support.fleet import write_files
 
 BUDGET = 12 * BLOCK
@@ -60,16 +66,16 @@ class Machine:
         segments = sum(it.stat().st_size - 64 for it in self.cache.segment_folder.iterdir())
         return segments + self.cache.kept.bytes.held().size
 
-    def edit(self, sizes):
+    def edit(self, sizes, seed=1):
         """The catalog follows, but nothing that is kept."""
-        write_files(self.library, sizes, seed=1)
+        write_files(self.library, sizes, seed=seed)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(
                 "cachefs._origin.placement.local._CacheWriter._update_kept", lambda *_, **__: None
             )
             cachefs.place(self.home)
 
-    def update(self, *paths, steps=100):
+    def update(self, *paths, steps=100, free=None):
         def read(step):
             nonlocal steps
             self.peak = max(self.peak, self.used())
@@ -81,7 +87,7 @@ class Machine:
                 step.runs += [(a, data[a - file.address : b - file.address]) for a, b in runs]
 
         self.cache.kept.change(paths=paths)
-        (update := KeptUpdate(self.cache, "ana")).begin()
+        (update := KeptUpdate(self.cache, "ana", free)).begin()
         try:
             update.fetch(read)
         finally:
@@ -143,6 +149,98 @@ def test_segments_that_made_room_are_made_again_from_the_kept_bytes(machine):
     after = {it.name: it.read_bytes() for it in machine.cache.segment_folder.iterdir()}
     assert after.items() <= before.items()
     assert given_up.overlaps(Ranges.of(map(int, after)))
+
+
+def test_an_update_that_was_killed_before_it_removed_segments_is_made_good(machine):
+    before = {it: it.read_bytes() for it in machine.cache.segment_folder.iterdir()}
+    machine.update(b"large")
+    for path, data in before.items():
+        path.write_bytes(data)
+    assert machine.used() > BUDGET
+    KeptUpdate(machine.cache, "ana").begin()
+    assert machine.used() <= BUDGET
+
+
+def test_a_file_without_room_for_both_versions_costs_only_its_own_older_one(machine, caplog):
+    machine.edit({"kept/a": 8 * BLOCK, "kept/b": BLOCK})
+    machine.update(b"kept")
+    old = {path: machine.addresses(path) for path in (b"kept/a", b"kept/b")}
+    machine.edit({"kept/a": 8 * BLOCK, "kept/b": BLOCK}, seed=2)
+    with pytest.raises(cachefs.TryLaterError):
+        machine.update(b"kept", steps=6)
+    assert [machine.has(it) for it in old.values()] == [False, True]
+    assert "no room for both versions of 1 kept file, such as 'kept/a'" in caplog.text
+    assert machine.peak <= BUDGET
+
+
+def test_more_steps_do_not_go_through_the_whole_cache_more_often(tmp_path, monkeypatch):
+    def count(patch, owner, name, calls):
+        def counted(*arguments):
+            if name != "held" or len(arguments) == 1:  # To list a few pieces is cheap.
+                calls.append(name)
+            return call(*arguments)
+
+        call = getattr(owner, name)
+        patch.setattr(owner, name, counted)
+
+    def passes(step):
+        machine = Machine(tmp_path / str(step), {"large": 8 * BLOCK, "other": 16 * BLOCK})
+        machine.used, calls = lambda: 0, []
+        with monkeypatch.context() as patch:
+            patch.setattr(kept_update, "_STEP", step)
+            count(patch, Room, "set_aside", calls)
+            count(patch, KeptBytes, "held", calls)
+            count(patch, os, "scandir", calls)
+            machine.update(b"large")
+        assert machine.has(machine.addresses(b"large"))
+        return sorted(calls)
+
+    assert passes(BLOCK) == passes(8 * BLOCK)
+
+
+def edit_unseen(machine, sizes):
+    """The cache hears of a placement, as by a `get`, and has all of its old segments."""
+    placement = "cachefs._origin.placement"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(f"{placement}.local._CacheWriter._write_missing", lambda *_: None)
+        patch.setattr(f"{placement}.place._refuse_mass_deletion", lambda *_, **__: None)
+        patch.setattr(Segments, "remove", lambda *_: None)
+        machine.edit(sizes)
+
+
+def test_a_kept_byte_leaves_the_spare_room_to_an_older_version(tmp_path):
+    machine = Machine(tmp_path, {"film": 4 * BLOCK, "note": 1})
+    old = machine.addresses(b"film")
+    machine.update(b"note")
+    edit_unseen(machine, {"film": 2 * BLOCK})
+    with Agent(machine.cache.folder) as agent:
+        Fill(agent).run_alone()
+    assert not old - Ranges.union(it.ranges for it in machine.cache.catalog.outgoing.find())
+
+
+@pytest.mark.parametrize("needed", ["a", "b", "c"])
+@pytest.mark.parametrize("reason", ["older", "owed"])
+def test_outgoing_bytes_that_are_needed_are_the_last_to_make_room(
+    tmp_path, monkeypatch, reason, needed
+):
+    machine = Machine(tmp_path, dict.fromkeys("abc", 4 * BLOCK))
+    old = machine.addresses(needed.encode())
+    for name in "abc":
+        (machine.library / name).unlink()
+    edit_unseen(machine, {"new": 8 * BLOCK} | ({needed: BLOCK} if reason == "older" else {}))
+    if reason == "owed":
+        begin = making_room.begin_rebuilding
+
+        def owing(*arguments):
+            rebuilding, _ = begin(*arguments)
+            rebuilding.owed = old
+            return rebuilding, None
+
+        monkeypatch.setattr(making_room, "begin_rebuilding", owing)
+    with Agent(machine.cache.folder) as agent:
+        machine.update(b"new", free=making_room.RoomForKept(agent).free)
+    assert Ranges.union(it.ranges for it in machine.cache.catalog.outgoing.find()) == old
+    assert machine.has(machine.addresses(b"new")) and machine.peak <= BUDGET
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 fill          the want for this user's shares, from sources and from the daemon
 taking        puts its segments together from a source; `open_segment` holds one in memory
 successions   the older versions that it keeps until their next ones are whole
+making_room   sets up the rule by which outgoing segments give way, also to kept files
 copying       readies a carried copy as a source; `matching` finds the files in it
 keeper        fetches the files that the cache keeps whole; `keep` is the command that adds some
 run           stays up, and takes each placement

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from cachefs._agent.caching.copying import RememberedCopy
 from cachefs._agent.caching.handover import HandOver
+from cachefs._agent.caching.making_room import begin_rebuilding
 from cachefs._agent.caching.open_segment import OpenSegment
 from cachefs._agent.caching.rebuilding import Rebuilding
 from cachefs._agent.caching.successions import successions
@@ -319,13 +320,8 @@ class Fill(Want):
         taking = self._from_outgoing
         self._rebuilding = self._from_outgoing = self._handover = None
         if outgoing or (hands_over and missing and catalog.outgoing.departures()):
-            self._rebuilding = rebuilding = Rebuilding(catalog.outgoing, segments, planned, missing)
-            if agent.cache.kept.bytes.exists():
-                rebuilding.budget = catalog.index.share_bytes(agent.user, planned)
-            rebuilding.keep_older(successions(agent.cache, rebuilding.files))
-            if hands_over:
-                neighbours = NeighbourSource(agent.cache, agent.user)
-                self._handover = HandOver(catalog, segments, rebuilding, neighbours)
+            rebuilding, self._handover = begin_rebuilding(agent, segments, planned, missing)
+            self._rebuilding = rebuilding
             rebuilding.drop_useless()
             self._from_outgoing = taking or Taking(rebuilding, catalog)
             self._from_outgoing.source = rebuilding

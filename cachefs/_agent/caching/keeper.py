@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from cachefs._agent.caching.fill import TAKEN_OVER, PinsChangedError
+from cachefs._agent.caching.making_room import RoomForKept
 from cachefs._agent.engine.wants import Goal
 from cachefs._agent.reading.blocks import InMemory, Lookup
 from cachefs._agent.requesting.agent import Agent
@@ -109,7 +110,7 @@ class Keeper:
             is_away = alone or self._look_up([wish.path for wish in record.wishes])
             if not cache.version()[1]:
                 return None
-            update = KeptUpdate(cache, agent.user)
+            update = KeptUpdate(cache, agent.user, RoomForKept(agent).free)
             update.begin()
             try:
                 self._fetch(update, is_away=is_away, alone=alone)

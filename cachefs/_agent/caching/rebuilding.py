@@ -74,6 +74,11 @@ class Rebuilding(Source):
         return list(self._files.values())
 
     @property
+    def owed_here(self) -> Ranges:
+        """Those of the `owed` addresses that it still has."""
+        return self.owed & Ranges.union(it.ranges for it in self._files.values())
+
+    @property
     def spare(self) -> int:
         """The bytes of the budget that are free. It may be negative."""
         return self.budget - self.used
@@ -200,7 +205,8 @@ class Rebuilding(Source):
     def _free(self, limit: int) -> None:
         """Come under a limit, if need be with bytes that the link must then bring again."""
         self._trim_to(limit)
-        for old in reversed(self.files) if self.may_drop and self.used > limit else ():
+        files = self.files[::-1] if self.may_drop and self.used > limit else []
+        for old in sorted(files, key=lambda it: it.ranges.overlaps(self.owed)):
             if self.used > limit:
                 self._remove(old)
 

@@ -14,21 +14,22 @@ class Leftovers:
     """The pinned segments that have left a cache's layout. Each goes when its room is needed.
 
     A placement that is killed or runs out of time so leaves the files that they hold whole. The
-    caller holds the cache's fill lock.
+    caller holds the cache's fill lock. `room` is for all of its segments.
     """
 
-    def __init__(self, segments: Segments, found: list[OutgoingSegment]) -> None:
+    def __init__(self, segments: Segments, found: list[OutgoingSegment], room: int) -> None:
         self._segments, self._files = segments, [it for it in found if it.tier.pinned]
-        self._spare = segments.cohort.budget - sum(it.size for it in self._files)
+        self._spare = room - sum(it.size for it in self._files)
 
     @classmethod
-    def of(cls, cache: Cache, segments: Segments, planned: Ranges, epoch: bytes) -> "Leftovers":
+    def of(
+        cls, cache: Cache, segments: Segments, planned: Ranges, epoch: bytes, room: int
+    ) -> "Leftovers":
         """Find them by the cache's own catalog, which still has the layout that they were in."""
         with suppress(DamagedDatabaseError):  # The placement replaces it later.
-            # Kept files have whatever room the segments leave.
-            if cache.version()[0] == epoch and not cache.kept.bytes.exists():
-                return cls(segments, cache.catalog.outgoing.take_stock(planned))
-        return cls(segments, [])
+            if cache.version()[0] == epoch:
+                return cls(segments, cache.catalog.outgoing.take_stock(planned), room)
+        return cls(segments, [], room)
 
     @property
     def ids(self) -> Ranges:

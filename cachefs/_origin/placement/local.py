@@ -27,7 +27,7 @@ from cachefs._store.cache import Cache
 from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.holdings import Holdings
 from cachefs._store.kept import Kept
-from cachefs._store.kept_room import without_room
+from cachefs._store.kept_room import room_for_segments, without_room
 from cachefs._store.kept_update import KeptUpdate, Step
 from cachefs._store.layout_tables import SMALL_LAYOUT
 from cachefs._store.recent import Allowance
@@ -183,8 +183,9 @@ class _CacheWriter:
             planned, allowance = segments.planned(), Allowance.of(catalog, user)
         with cache.kept.bytes:
             planned -= without_room(cache, catalog, user)
+            room = room_for_segments(cache, catalog, user)
         with cache.catalog:
-            leftovers = Leftovers.of(cache, segments, planned, catalog.epoch)
+            leftovers = Leftovers.of(cache, segments, planned, catalog.epoch, room)
         self._leftovers[user] = leftovers
         leftovers.count(held := segments.sweep(planned, vouched, leftovers.ids))
         self._missing[user], self._kept[user] = planned - held, held
