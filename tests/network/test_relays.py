@@ -94,3 +94,24 @@ def test_a_relay_that_stops_in_the_midst_of_a_fill_is_passed_over(tmp_path):
         assert network.sent() - before < 1.05 * size_of(library) + 2 * MB
         for user in ("user2", "user3"):
             site.at(user, "agent", "verify").wait()
+
+
+def test_the_catalog_crosses_once_although_all_have_a_pin(tmp_path):
+    library, chance = write_library(tmp_path / "library", 3, 10 * KB), random.Random(0)
+    with (
+        Network() as network,
+        Site(network, tmp_path, library, "multicast", 3, "100kB", on=False) as site,
+    ):
+
+        def sync():
+            for command in [site.at(user, "agent", "sync") for user in site.hosts]:
+                command.wait()
+
+        site.configure(settle='"100ms"', never_cache='["small*"]')
+        site.at_origin("pin", "file1").wait()
+        site.fill()
+        for number in range(SMALL_FILES):
+            (library / f"small{number}").write_bytes(chance.randbytes(20))
+        site.at_origin("place").wait()
+        assert all((site.cache(user) / "kept.db").exists() for user in site.hosts)
+        assert cost(site, sync) < 150 * KB  # Each copy of these changes is about 76 kB.

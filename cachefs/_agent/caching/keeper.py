@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 
-from cachefs._agent.caching.fill import TAKEN_OVER, PinsChangedError
+from cachefs._agent.caching.fill import NO_SEGMENT, TAKEN_OVER, Fill, PinsChangedError
 from cachefs._agent.caching.making_room import RoomForKept
 from cachefs._agent.engine.wants import Goal
 from cachefs._agent.reading.blocks import InMemory, Lookup
@@ -82,6 +82,16 @@ class Keeper:
         self._agent, self._progress = agent, progress
         self._together, self._is_urgent, self._gives_way = together, urgent, gives_way
         self._hold = _FIRST_HOLD
+
+    def take_catalog(self, *, direct: bool) -> None:
+        """Call it ahead of `before`, if other users fill now too. `direct` is that of the fill.
+
+        A fill's changes to the catalog cross the link once for all, and a lookup's once for each.
+        """
+        agent = self._agent
+        with suppress(TryLaterError):
+            if agent.cache.kept.is_in_use and not agent.is_local and agent.daemon_is_up():
+                Fill(agent).run(direct=direct, only=NO_SEGMENT)
 
     def before(self, fill: Callable[[], None]) -> None:
         """Update, and then run a fill, which may bring new pins. Neither stops the other."""

@@ -147,7 +147,8 @@ def _take_placement(
         fill.run(direct=False, hold=site_hold(agent) or hold)
 
     with agent.cache.fill_lock(wait=False):
-        Keeper(agent, together=True).before(run_fill)
+        (keeper := Keeper(agent, together=True)).take_catalog(direct=False)
+        keeper.before(run_fill)
     if fill.written:
         log.info("Placed %s.", format_size(fill.written))
         agent.cache.spare.recovered()

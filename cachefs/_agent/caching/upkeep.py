@@ -39,6 +39,7 @@ def sync(agent: Agent, *, urgent: bool = False, progress: Progress = SILENT) -> 
         keeper = Keeper(agent, progress, together=bool(hold := site_hold(agent)), urgent=urgent)
         direct = agent.is_local or bool(hold)  # A site's blobs go by way of a relay.
         hold = hold if direct else FILL_HOLD
+        keeper.take_catalog(direct=direct)
         keeper.before(lambda: _fill_soundly(agent, fill, urgent=urgent, hold=hold, direct=direct))
     return fill.written
 
