@@ -4,25 +4,17 @@ import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from cachefs._base.errors import TryLaterError
-from cachefs._base.progress import Progress
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._origin.home import Home
-from cachefs._origin.ledger import UserState
-from cachefs._origin.pins import Pin, list_for, read_pins
+from cachefs._origin.pins import Pin, read_pins
 from cachefs._origin.placement.place import caches_of
 from cachefs._origin.sites import sites_for_placement
 from cachefs._planning.layout.sites import held_between
-from cachefs._protocol.pins import Need
 from cachefs._store.entries import ranges_of
 from cachefs._store.kept_room import matching
 from cachefs._store.kept_update import files_of
 from cachefs._store.naming import path_as_text
 from cachefs._store.patterns import Patterns
-
-_TIME_TO_CONNECT, _LOOK_EVERY = 1.5, 0.3
-_STILL_AT_WORK = 30.0
-"""Seconds of silence for which an agent that has said that it is fetching is waited for."""
 
 
 class Readiness:
@@ -99,41 +91,3 @@ def pin_statuses(home: Home, pins: Sequence[Pin] | None = None) -> list[PinStatu
         size, stored = sum(file.size for file in files), catalog.recipes.stored(ranges_of(files))
         found.append(status(path_as_text(pin.path), pin, len(files), size, stored))
     return found
-
-
-def wait_for_agents(home: Home, pins: Sequence[Pin], progress: Progress) -> None:
-    """Return when no agent that is running, or at work, has any more of some pins to fetch."""
-    began, left = time.monotonic(), None
-    while True:
-        now, states = time.time(), home.ledger.users()
-        current = read_pins(home.catalog, now)
-        awaited = {
-            user
-            for user, state in states.items()
-            if _is_fetching(state, list_for(user, current, home.config, now).stamp, now)
-        }
-        statuses = pin_statuses(home, [pin for pin in pins if pin in current])
-        lacking = [(user, size) for it in statuses for user, size in it.lacking_bytes.items()]
-        size = sum(size for user, size in lacking if user in awaited)
-        if not lacking or not (size or time.monotonic() < began + _TIME_TO_CONNECT):
-            return
-        if not home.is_running("serve"):
-            if home.transport.local:
-                return
-            raise TryLaterError(
-                "The pin is saved, but no daemon is running to send it; start `cachefs serve`."
-            )
-        if left is None or size > left:
-            progress.begin("Waiting for agents", size)
-        else:
-            progress.advance(left - size)
-        left = size
-        time.sleep(_LOOK_EVERY + time.time() - now)  # A large pin must not keep a core busy.
-
-
-def _is_fetching(state: UserState, stamp: int, now: float) -> bool:
-    if state.keeping is None:
-        return False
-    is_there = state.running or now < (state.last_seen or 0) + _STILL_AT_WORK
-    has_news = state.running and state.keeping.stamp != stamp
-    return has_news or (is_there and state.keeping.need is not Need.NOTHING)

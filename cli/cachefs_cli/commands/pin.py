@@ -50,7 +50,8 @@ def pin(
     """
     from cachefs._base.moments import parse_moment
     from cachefs._origin.pinning.changing import Added, Terms, add_pins, remove_pins
-    from cachefs._origin.pinning.readiness import pin_statuses, wait_for_agents
+    from cachefs._origin.pinning.readiness import pin_statuses
+    from cachefs._origin.pinning.waiting import wait_for_agents
     from cachefs._origin.pins import read_pins
     from cachefs._origin.placement.local import keep_locally
 
@@ -75,7 +76,10 @@ def pin(
     with showing_progress() as progress:
         problems = keep_locally(origin, concerned, progress) if origin.transport.local else []
         if wait:
-            wait_for_agents(origin, added.pins or read_pins(origin.catalog, time.time()), progress)
+            pins = added.pins or read_pins(origin.catalog, time.time())
+            problems += [
+                it for it in wait_for_agents(origin, pins, progress) if it not in added.problems
+            ]
     statuses = pin_statuses(origin, added.pins or None)
     if as_json:
         print_json(statuses)
