@@ -1,5 +1,6 @@
 """A site's first fill from a disk, and a mirror's upkeep, counted at the origin's port."""
 
+import random
 import shutil
 
 from cachefs._agent.engine.patience import Verdict
@@ -43,7 +44,7 @@ def test_one_disk_fills_a_site_by_day_and_a_mirror_then_costs_what_changes(tmp_p
         (library / "d/old").rename(library / "d/new")
         (library / "d/gone").unlink()
         for twin in ("d/x", "d/y"):
-            (library / twin).write_bytes(b"x" * 300 * KB)
+            (library / twin).write_bytes(random.Random(1).randbytes(300 * KB))
         site.switch_off(list(site.running))
 
         def get(*flags):
@@ -51,7 +52,7 @@ def test_one_disk_fills_a_site_by_day_and_a_mirror_then_costs_what_changes(tmp_p
 
         before = describe(mirror)
         assert site.cost(lambda: get("--dry-run")) < 30 * KB and describe(mirror) == before
-        changed = (8 * MB + 10) % BLOCK + BLOCK + 300 * KB
+        changed = 300 * KB  # The edits add only the pieces that they touch.
         assert changed < site.cost(get) < 1.06 * changed + 40 * KB
         assert describe(mirror) == describe(library)
 
