@@ -24,6 +24,8 @@ from cachefs._store.replica import Replica
 from cachefs._store.segments import Segments
 
 _WAIT_FOR_OTHERS, _LOOK_EVERY = 3.0, 0.2
+_NOT_WORTH_WAITING = 4096
+"""So few bytes cost the link no more than asking again later would."""
 
 Offers = Mapping[str, list[Portion]]
 """By user, what each neighbour that answers has of some addresses."""
@@ -105,6 +107,8 @@ class HandOver:
             answering = self._survey(awaited.front(1))
             silent = (left for user, left in self._departures.items() if user not in answering)
             awaited &= Ranges.union(silent) | self._held(awaited)
+        if awaited.size <= _NOT_WORTH_WAITING:
+            awaited = NOTHING
         return ids - self._admitted([s for s in segments if not s.ranges.overlaps(awaited)])
 
     def release(self) -> Offers:
