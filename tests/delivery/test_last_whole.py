@@ -78,6 +78,20 @@ def test_a_mirror_never_goes_back_and_a_new_file_holds_up_no_other(fleet, placed
     assert files_in(fleet.output(1)) == placed
 
 
+@pytest.mark.parametrize("second", ["empty", "link"])
+def test_a_mirror_does_not_go_back_from_a_version_without_bytes(fleet, placed, second):
+    (notes := fleet.library / "pinned/notes").unlink()
+    notes.touch() if second == "empty" else notes.symlink_to("same")
+    hear(fleet, output=1)
+    mirrored = files_in(fleet.output(1))
+    notes.unlink()
+    edit(fleet, 2)
+    hear(fleet)
+    with pytest.raises(cachefs.TryLaterError):
+        get(fleet, "pinned", timeout=0.2)
+    assert files_in(fleet.output(1)) == mirrored
+
+
 @needs_fuse
 def test_the_mount_the_web_and_fsspec_give_it_while_the_daemon_is_away(fleet, placed):
     old, new = placed["pinned/notes"], edit(fleet, 1)

@@ -178,9 +178,10 @@ class Output(Survey):
         return filterfalse(self._installer.has_done, chain(self._difference.lacking, unread))
 
     def _not_going_back(self, path: bytes, former: Entry) -> Entry | None:
-        """A copy that is there stays, unless it is known to be older still."""
+        """Whatever is there stays, unless it is known to be older still."""
         if not (size := self.old_copies.size(path)):
-            return former
+            # The catalog remembers no empty file and no link, so either may be a later version.
+            return None if self.old_copies.exists(path) else former
         formers, copy = self.catalog.formers.of(former.path), (size, self.old_copies.digest(path))
         later = formers[: formers.index(former) + 1] if former in formers else []
         known = next((it for it in formers if (it.size, it.detail) == copy), None)

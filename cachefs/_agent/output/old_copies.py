@@ -201,6 +201,11 @@ class OldCopies(LocalSource):
 
         return (found for found in islice(everything(), looks) if stat.S_ISREG(found[1].st_mode))
 
+    def exists(self, path: bytes) -> bool:
+        with suppress(OSError, UnwritableError):
+            return self._tree.status(path) is not None
+        return False
+
     def size(self, path: bytes) -> int:
         """The size of a regular file, or 0 for anything else."""
         with suppress(OSError, UnwritableError):
