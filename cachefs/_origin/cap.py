@@ -211,9 +211,8 @@ class Allowance:
     def refusal(self) -> str:
         """Why a request gets nothing."""
         return (
-            f"The link has reached {self._name} until {format_day(self.ends_at)}, so only what is "
-            "cached here or at neighbours can be read; wait for that day, or raise data_cap at "
-            "the origin."
+            f"The link has reached {self.description}, so only what is cached here or at "
+            "neighbours can be read; wait for that day, or raise data_cap at the origin."
         )
 
     def night_refusal(self) -> str:
@@ -221,13 +220,14 @@ class Allowance:
         if not self.for_days:
             return self.refusal()
         return (
-            f"Placement waits, since the days need the rest of {self._name} until "
-            f"{format_day(self.ends_at)}; it goes on as they leave bytes over, or raise data_cap."
+            f"Placement waits, since the days need the rest of {self.description}; "
+            "it goes on as they leave bytes over, or raise data_cap."
         )
 
     @property
-    def _name(self) -> str:
-        return f"this month's data cap of {format_size(self.cap.size)}"
+    def description(self) -> str:
+        size, day = format_size(self.cap.size), format_day(self.ends_at)
+        return f"this month's data cap of {size} until {day}"
 
     @property
     def _seconds_left(self) -> float:

@@ -223,6 +223,8 @@ class Remarks(Struct, frozen=True, array_like=True):
     """Where relays have `Changes` that come, in this order, before those of the notice itself."""
     pins: PinList | None = None
     """In answer to a fill, the user's pins if the agent has others. No bytes follow them."""
+    cap: str = ""
+    """If the link's `data_cap` is reached, some words that name it and the day on which it ends."""
 
 
 class Accepted(Struct, frozen=True, tag=1, array_like=True):
@@ -248,6 +250,10 @@ class Accepted(Struct, frozen=True, tag=1, array_like=True):
     @property
     def paced(self) -> bool:
         return self.remarks is not None and self.remarks.paced
+
+    @property
+    def cap(self) -> str:
+        return self.remarks.cap if self.remarks else ""
 
     @property
     def steps(self) -> list[Parcel]:

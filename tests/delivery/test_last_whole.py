@@ -1,7 +1,9 @@
 """With the daemon away, a file that has changed is read in the last version that is whole."""
 
+import io
 import os
 import shutil
+import zipfile
 
 import fsspec
 import pytest
@@ -10,7 +12,7 @@ import cachefs
 from cachefs._origin.home import Home
 from cachefs._store.segments import Segments
 from support.faults import KB
-from support.fleet import bytes_under
+from support.fleet import bytes_under, wait_until
 from support.mounts import Mounts, needs_fuse
 from support.outputs import files_in, get
 from support.web import Web
@@ -38,6 +40,13 @@ def hear(fleet, path="pinned", output="ahead"):
     cachefs.get(fleet.cache(1), path, fleet.output(output), wait=False)
     cachefs.serve(fleet.home, once=True)
     cachefs.get(fleet.cache(1), path, fleet.output(output), timeout=30)
+
+
+def zipped(web, path):
+    """A file's bytes, from the zip file of its folder."""
+    response = web.get(f"/{os.path.dirname(path)}/?format=zip")
+    assert response.status == 200
+    return zipfile.ZipFile(io.BytesIO(response.body)).read(path)
 
 
 @pytest.mark.parametrize("heard", ["pinned", "pinned/same"], ids=["hashed", "never read"])
@@ -143,3 +152,49 @@ def test_a_placement_that_is_cut_short_leaves_it_if_there_is_room(fleet, budget,
     assert bytes_under(fleet.cache(1) / "segments") < 702 * KB
     get(fleet, "pinned")
     fleet.check(1, "pinned")
+
+
+@needs_fuse
+def test_every_reader_gives_it_at_the_data_cap(fleet, placed):
+    old, new = placed["pinned/notes"], edit(fleet, 1)
+    fleet.configure("", 'data_cap = "500kB"')  # The placement has taken more.
+    fleet.serve()
+    getting = fleet.get(1, "pinned", "--json")
+    assert getting.json()["older"] == ["pinned/notes"] and files_in(fleet.output(1)) == placed
+    assert "older version" in getting.err and "No daemon" not in getting.err
+    streaming = fleet.agent(1, "get", "pinned/notes", "--output", "-")
+    assert streaming.out_bytes == old and "older version" in streaming.err
+    files = fsspec.filesystem("cachefs", cache_dir=fleet.cache(1), timeout=30)
+    assert files.cat_file("pinned/notes") == old and files.info("pinned/notes")["older"]
+    response = (web := Web(fleet)).get("/pinned/notes")
+    assert (response.body, response.headers["Cachefs-Version"]) == (old, "older")
+    assert zipped(web, "pinned/notes") == old
+    with Mounts(fleet) as mounts:
+        notes = mounts.mount(1).folder / "pinned/notes"
+        assert notes.read_bytes() == old
+        assert os.getxattr(notes, "user.cachefs.version") == b"older"
+
+    fleet.write({"pinned/unplaced": KB})  # It comes long after the zip file's first piece.
+    assert web.get("/pinned/unplaced").status == 503
+    refused = web.get("/pinned/?format=zip")
+    assert refused.status == 503 and b"data cap of 500.0 kB until" in refused.body
+    fleet.configure("", 'data_cap = "100MB"')
+    wait_until(lambda: web.get("/pinned/notes").body == new, "the newest version")
+
+
+def test_a_folder_counts_as_readable_by_its_older_versions(fleet, placed):
+    edit(fleet, 1)
+    hear(fleet)
+    assert zipped(Web(fleet), "pinned/notes") == placed["pinned/notes"]
+
+
+def test_a_zip_file_that_cannot_begin_gets_the_status_of_an_error(fleet, placed):
+    (fleet.library / "links").mkdir()
+    (fleet.library / "links/film").symlink_to("../film")  # A folder's mark follows no link.
+    fleet.write({"film": 200 * KB})
+    fleet.configure("", 'data_cap = "500kB"')
+    fleet.serve()
+    web = Web(fleet)
+    assert web.get("/film").status == 503
+    refused = web.get("/links/?format=zip")
+    assert refused.status == 503 and b"data cap of 500.0 kB" in refused.body

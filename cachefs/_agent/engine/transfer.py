@@ -6,12 +6,12 @@ for again. That is the only way of recovering.
 """
 
 from contextlib import closing
-from enum import Enum, auto
 from functools import partial
 
 from cachefs._agent.engine.actions import Action, Failed, Pause, Ping, Steps, Work, work
 from cachefs._agent.engine.exchange import Exchange, RefusedForNowError
 from cachefs._agent.engine.patience import Timeout
+from cachefs._agent.engine.states import ENDS, TRANSITIONS, State
 from cachefs._agent.engine.wants import Asked, Goal, Host, Neighbours, Next, Reach, Want
 from cachefs._base.errors import CachefsError, CappedError, TryLaterError
 from cachefs._base.progress import log
@@ -31,37 +31,6 @@ _LOOK_EVERY = 1.0
 """Seconds between pings, while a want that could do without the daemon waits for its answer."""
 _ORIGIN_STAYS_AWAY = 30.0
 """Seconds for which what neighbours have given is not held up by another ping in vain."""
-
-
-class State(Enum):
-    """What a transfer is doing."""
-
-    CHOOSING = auto()
-    """No request is open. The sources give what they have."""
-    ALONE = auto()
-    """The daemon is away. It waits for that, or for more neighbours."""
-    ASKED = auto()
-    """A request is open, and the daemon has yet to accept it."""
-    CATCHING_UP = auto()
-    """The catalog's changes are being fetched and applied."""
-    RECEIVING = auto()
-    COMPLETE = auto()
-    COMPLETE_OFFLINE = auto()
-    """It was met from the cache, its neighbours and the local catalog alone."""
-    INCOMPLETE = auto()
-    """What is missing has gone from the origin, attempts gain nothing, or it was only queued."""
-    FAILED = auto()
-    """An error has ended it, which can happen in any state."""
-
-
-_ENDS = {State.COMPLETE, State.COMPLETE_OFFLINE, State.INCOMPLETE}
-TRANSITIONS = {
-    State.CHOOSING: {State.CHOOSING, State.ALONE, State.ASKED, *_ENDS},
-    State.ALONE: {State.CHOOSING, State.COMPLETE_OFFLINE},
-    State.ASKED: {State.CATCHING_UP, State.CHOOSING, *_ENDS},
-    State.CATCHING_UP: {State.RECEIVING, State.CHOOSING},
-    State.RECEIVING: {State.CATCHING_UP, State.CHOOSING, State.COMPLETE, State.INCOMPLETE},
-}
 
 
 class Transfer:
@@ -117,7 +86,7 @@ class Transfer:
             case Goal.LISTEN:
                 if exchange := (yield from self._ask()):
                     yield from self._follow(exchange)
-                if self.state not in _ENDS:
+                if self.state not in ENDS:
                     self._enter(State.INCOMPLETE)
         yield from self._release()
 
@@ -143,7 +112,7 @@ class Transfer:
             except DamagedDatabaseError:
                 yield from work(self._host.discard_catalog)
                 yield from work(want.resolve)
-            if self.state in _ENDS:
+            if self.state in ENDS:
                 return
             yield from self._close_requests()
             self._enter(State.CHOOSING)
@@ -190,14 +159,17 @@ class Transfer:
         want = self.want
         if want.is_certain or self._uncollected or not (yield from work(want.has_formers)):
             return False
-        if (yield Ping()) or not (yield Work(want.fall_back, remote=True)):
+        return not (yield Ping()) and (yield from self._take_last_whole())
+
+    def _take_last_whole(self) -> Steps[bool]:
+        want = self.want
+        if not (yield Work(want.fall_back, remote=True)):
             return False
         yield from self._take(Reach.MACHINE)
         yield from self._take_from_site()
-        if want.lacking or want.needs_daemon:
+        if is_short := bool(want.lacking or want.needs_daemon):
             yield from work(want.want_newest)
-            return False
-        return True
+        return not is_short
 
     def _take_from_site(self) -> Steps[None]:
         """Take what the origin will not send from any neighbour that has it."""
@@ -226,6 +198,8 @@ class Transfer:
         self._enter(State.CHOOSING)
         yield from self._take(Reach.MACHINE)
         yield from self._take_from_site()
+        if (yield from work(want.has_formers)):
+            yield from self._take_last_whole()
         if want.lacking or want.needs_daemon:
             raise refusal
         self._enter(State.COMPLETE_OFFLINE)

@@ -63,7 +63,7 @@ def get(
         result = assembly.finish()
         delivery.close_queued()
         still_queued = bool(job.queued)
-    if delivery.offline:
+    if delivery.offline and not assembly.answer.cap:
         log.info("%s%s", OFFLINE, " The request stays queued." if still_queued else "")
     mend_quietly(agent)
     found = assembly.resolution

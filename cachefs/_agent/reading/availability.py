@@ -5,7 +5,7 @@ is never asked, and no content is read.
 """
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from enum import Enum
@@ -73,18 +73,22 @@ class Availability:
         return f"link {format_size(self.link_bytes)}{'' if self.is_complete else '+'}"
 
 
+_Choice = Callable[[list[Entry]], list[Entry]]
+
+
 def availability(
-    cache: Cache, entries: Sequence[Entry], patience: float = PATIENCE
+    cache: Cache, entries: Sequence[Entry], patience: float = PATIENCE, choose: _Choice = list
 ) -> list[Availability]:
     """Say where each of some files and folders is. Any other entry has no files, and so is here.
 
     Ask for a whole page at once, since the neighbours are called once for each batch. The entries
     take turns, so a huge folder holds up no other, and what is left after `patience` is incomplete.
+    `choose` gives the versions that are to count for some of a folder's files.
     It uses this thread's connection to the catalog. Raises `DamagedDatabaseError`.
     """
     found = [Availability() for _ in entries]
     page = max(_BATCH_FILES // max(len(entries), 1), 8)
-    walks = [_walk(cache.catalog, *pair, page) for pair in zip(entries, found, strict=True)]
+    walks = [_walk(cache.catalog, *pair, page, choose) for pair in zip(entries, found, strict=True)]
     user, deadline = cache.identity().user, None
     for batch in _batches(_in_turns(walks)):
         _count(cache, user, batch)
@@ -100,7 +104,9 @@ _Counted = tuple[Entry, Availability]
 """A file, and the answer that it counts toward."""
 
 
-def _walk(catalog: Catalog, top: Entry, tally: Availability, page: int) -> Iterator[_Counted]:
+def _walk(
+    catalog: Catalog, top: Entry, tally: Availability, page: int, choose: _Choice
+) -> Iterator[_Counted]:
     """Yield the files at or below an entry. No lock is held between two pages of them."""
     if top.kind == FILE:
         yield top, tally
@@ -109,7 +115,7 @@ def _walk(catalog: Catalog, top: Entry, tally: Availability, page: int) -> Itera
     after, *end = below(top.path)[1] or (b"",)
     inside = f"path > ? {'AND path < ?' * len(end)} AND kind = {FILE} ORDER BY path LIMIT ?"
     while files := catalog.entries(inside, after, *end, page):
-        yield from ((file, tally) for file in files)
+        yield from ((file, tally) for file in choose(files))
         if len(files) < page:
             return
         after, page = files[-1].path, min(2 * page, _BATCH_FILES)

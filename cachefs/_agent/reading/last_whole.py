@@ -1,4 +1,4 @@
-"""The last whole version of a file, which is read while the daemon is away and its newest is not.
+"""The last whole version of a file, which is read while the link cannot bring its newest.
 
 A version is *whole* if this machine has all of it, alone or with the neighbours that answer now.
 """
@@ -49,13 +49,13 @@ def older_warning(entry: Entry) -> str:
     except (OverflowError, OSError, ValueError):
         when = "that is here"
     return (
-        f"'{show(entry.path)}' has changed at the origin, which is out of reach; "
-        f"this is the older version {when}."
+        f"'{show(entry.path)}' has changed at the origin, which is out of reach or at its "
+        f"data cap; this is the older version {when}."
     )
 
 
 class Choices:
-    """The versions that readers are given while the daemon is away. For any thread."""
+    """The versions that readers are given while the link brings no bytes. For any thread."""
 
     def __init__(self, cache: Cache) -> None:
         self._cache = cache

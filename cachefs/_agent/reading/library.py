@@ -53,9 +53,10 @@ class Library:
 
     def latest_of_small(self, paths: list[bytes]) -> Iterator[Version | None]:
         """Yield `latest` for some small files that will all be read. One request brings them."""
-        brought = self._small_files.bring(paths) if self.view.away_since is None else {}
+        brought = {} if self.view.is_cut_off else self._small_files.bring(paths)
         for path in paths:
-            yield brought.get(path) or self.latest(path)
+            newest = None if self.view.is_cut_off else brought.get(path)
+            yield newest or self.latest(path)
 
     def keep_fresh(self, on_failure: Callable[[Exception], object]) -> None:
         """Run `View.keep_fresh` on a thread of its own, which calls `on_failure` if it ends."""

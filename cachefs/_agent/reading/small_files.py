@@ -161,6 +161,7 @@ class SmallFiles:
 
     def _accepted(self, batch: _Batch, agent: Agent) -> None:
         self._view.freshness.answered(agent.link.round_trip)
+        self._view.cap = batch.answer.cap
         if batch.confirmed:
             checked = set(batch.paths).difference(batch.answer.unsettled)
             self._view.freshness.checked(checked)

@@ -53,7 +53,8 @@ class View:
     """The library's names and attributes, as the cache's catalog has them.
 
     Any number of threads may share it. Only `refresh`, `freshen` and `latest` wait for the daemon.
-    While that is away, a file that needs it stands as its last whole version, if it has one.
+    While that is away or at its data cap, a file that needs it stands as its last whole version,
+    if it has one.
     """
 
     def __init__(self, session: Session) -> None:
@@ -70,6 +71,8 @@ class View:
         self._refreshed_at = float("-inf")
         self.away_since: float | None = None
         """The monotonic time since which lookups have ended without the daemon, if the last has."""
+        self.cap = ""
+        """The data cap, in the daemon's words, if its last answer said that it is reached."""
         self._daemon_is_silent = False
         """The last lookup waited for it in vain, as on a link that is cut. Opens then do not."""
         self._refreshing: tuple[Future[None], float] | None = None
@@ -80,6 +83,11 @@ class View:
         """Whether the catalog has yet to be fetched."""
         with self._cache.catalog:
             return not self._cache.version()[1]
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether the link brings no bytes now, since the daemon is away or at its data cap."""
+        return self.away_since is not None or bool(self.cap)
 
     def revision(self) -> Revision:
         return self._read(_revision)
@@ -116,7 +124,7 @@ class View:
 
     def readable(self, items: list[Item]) -> list[Item]:
         """Return items of the catalog with the versions that a reader would get now."""
-        if self.away_since is None:
+        if not self.is_cut_off:
             return items
         files = [item.target for item in items if item.target]
         given = dict(zip(files, self._readable(files), strict=True))
@@ -126,8 +134,8 @@ class View:
         ]
 
     def is_older(self, entry: Entry) -> bool:
-        """Whether a file is an older version, which stands for one that needs the absent daemon."""
-        return self.away_since is not None and self._choices.has_chosen(entry)
+        """Whether a file is an older version, which stands for one that needs the link."""
+        return self.is_cut_off and self._choices.has_chosen(entry)
 
     def ask(self, query: Callable[[Catalog], T]) -> T:
         """Run any other query, on one revision of the catalog. Changes wait until it ends."""
@@ -140,7 +148,7 @@ class View:
         """Say which files and folders could be read with the link down. It asks only neighbours."""
         self.revision()  # Raises if there is no catalog.
         try:
-            return availability(self._cache, entries, patience)
+            return availability(self._cache, entries, patience, self._readable)
         except DamagedDatabaseError:
             self._cache.discard_catalog()
         return [Availability(is_complete=False) for _ in entries]
@@ -232,7 +240,7 @@ class View:
                 self._used.wait(_REFRESH_IDLE - _REFRESH_IN_USE)
 
     def _readable(self, entries: list[Entry]) -> list[Entry]:
-        if self.away_since is not None:
+        if self.is_cut_off:
             try:
                 return self._choices.of(entries)
             except DamagedDatabaseError:
@@ -241,7 +249,7 @@ class View:
 
     def _older(self, path: bytes) -> Entry | None:
         """The older version that stands for a file now, if any. It is about to be read."""
-        if self.away_since is None or not ((entry := self.entry(path)) and self.is_older(entry)):
+        if not self.is_cut_off or not ((entry := self.entry(path)) and self.is_older(entry)):
             return None
         if entry != self._last_older:  # A player opens its film many times.
             log.warning("%s", older_warning(entry))
@@ -289,6 +297,7 @@ class View:
         self._refreshed_at = time.monotonic()
         self._daemon_is_silent = not lookup.confirmed and self._refreshed_at > began + _SILENCE
         self.away_since = None if lookup.confirmed else self.away_since or self._refreshed_at
+        self.cap = lookup.answer.cap
         if lookup.confirmed:
             self.freshness.answered(agent.link.round_trip)
         else:

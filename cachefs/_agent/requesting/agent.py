@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from cachefs._agent.driver.driver import Driver
 from cachefs._agent.driver.task import Task
-from cachefs._agent.engine.transfer import State as TransferState
+from cachefs._agent.engine.states import State as TransferState
 from cachefs._agent.engine.transfer import Transfer
 from cachefs._agent.engine.wants import Want
 from cachefs._agent.neighbours.state import State

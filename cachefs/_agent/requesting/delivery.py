@@ -20,7 +20,7 @@ from collections.abc import Callable, Iterator, Sequence
 from enum import Enum, auto
 from itertools import islice
 
-from cachefs._agent.engine.transfer import State
+from cachefs._agent.engine.states import State
 from cachefs._agent.engine.wants import Asked, Goal, Neighbours, Next, Reach, Want
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.assembly import Assembly

@@ -14,7 +14,7 @@ from cachefs._agent.web.texts import ENCODINGS, Text
 from cachefs._base.units import format_size
 
 _CANNOT_PLAY = "This browser cannot play this format. Download the file, or open it in a player."
-_OLDER = "This is an older version. The newest needs the link, which is down."
+_OLDER = "This is an older version. The newest needs the link, which is down or at its data cap."
 
 
 class Subtitles(NamedTuple):

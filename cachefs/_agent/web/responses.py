@@ -73,12 +73,13 @@ async def stream(
 ) -> web.StreamResponse:
     """Send pieces, which are made on `threads` no faster than the client takes them.
 
-    If they cannot be finished, the connection is reset, so that no client takes the part for the
-    whole.
+    An error in the first piece is raised, with nothing sent. After that the connection is reset, so
+    that no client takes the part for the whole.
     """
     response = web.StreamResponse(status=status, headers=COMMON_FIELDS | headers)
     if request.method == "HEAD":
         return response
+    piece = await in_thread(threads, next, pieces, None)
     if (transport := request.transport) is None:
         raise ConnectionResetError
     if request.version < HttpVersion11:
@@ -87,8 +88,9 @@ async def stream(
     _reset_on_close(transport, True)
     try:
         await response.prepare(request)
-        while (piece := await in_thread(threads, next, pieces, None)) is not None:
+        while piece is not None:
             await response.write(piece)
+            piece = await in_thread(threads, next, pieces, None)
         await response.write_eof()
     except BaseException as error:
         transport.abort()

@@ -213,7 +213,12 @@ class Site:
 
     async def _zip(self, visit: _Visit) -> web.StreamResponse:
         address, only_now = visit.address, visit.query.only_now
-        if not only_now and self._view.away_since and await self._outages.needs_link(visit.target):
+        if not only_now and self._view.is_cut_off and await self._outages.needs_link(visit.target):
+            if cap := self._view.cap:
+                raise CappedError(
+                    f"Some of this folder needs the link, which has reached {show(cap)}; "
+                    "wait for that day, or download only what works now."
+                )
             raise LinkDownError
         name = address.names[-1] if address.names else page.TOP.encode()
         headers = {"Content-Type": "application/zip"} | attachment(name + b".zip")

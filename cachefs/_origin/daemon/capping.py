@@ -61,6 +61,11 @@ class CapKeeper:
     def is_reached(self) -> bool:
         return (left := self._allowance()) is not None and not left.for_days
 
+    def remark_for(self, session: Session) -> str:
+        """See `Remarks.cap`. Only a reader has a use for it."""
+        left = self._allowance() if session.request.kind == "get" else None
+        return left.description if left and not left.for_days else ""
+
     @property
     def night_may_begin(self) -> bool:
         return (left := self._allowance()) is None or left.night_may_begin
