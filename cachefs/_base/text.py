@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,12 +18,24 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SHORT_ESCAPES = {"\n": "\\n", "\r": "\\r", "\t": "\\t"}
+_UNFIT_FOR_PAGES = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\ud800-\udfff"  # Controls and surrogates.
+    r"\u202a-\u202e\u2066-\u2069"  # These override the direction of the text that follows.
+    r"\ufdd0-\ufdef"  # Noncharacters, as are the last two of each plane.
+    + "".join(rf"\U{plane:04x}fffe\U{plane:04x}ffff" for plane in range(17))
+    + "]"
+)
 
 
 def show(name: str | bytes | os.PathLike[str]) -> str:
     """Return one printable line: controls and bytes that are not UTF-8 become escapes."""
     text = os.fsdecode(name)
     return text if text.isprintable() else "".join(map(_escape, text))
+
+
+def show_on_web(name: str | bytes) -> str:
+    """Like `show`, but it keeps the spaces and joiners that ordinary names have in many scripts."""
+    return _UNFIT_FOR_PAGES.sub(lambda found: _escape(found[0]), os.fsdecode(name))
 
 
 def _escape(char: str) -> str:

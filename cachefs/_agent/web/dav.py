@@ -24,7 +24,7 @@ from cachefs._agent.web.conditions import Fields, Validators
 from cachefs._agent.web.media import content_type, media_type
 from cachefs._agent.web.ordering import walk
 from cachefs._agent.web.responses import NOT_FOR_OTHER_SITES, RefusedError
-from cachefs._base.text import show
+from cachefs._base.text import show_on_web
 from cachefs._base.units import KIB
 from cachefs._store.entries import FOLDER, Entry, name_of
 
@@ -142,7 +142,7 @@ def _properties(name: bytes, entry: Entry) -> dict[str, str]:
     modified = validators.modified if entry.path else int(time.time())  # The root has no time.
     values = {
         "resourcetype": "<D:collection/>" if is_folder else "",
-        "displayname": escape(show(name)),
+        "displayname": escape(show_on_web(name)),
         "getlastmodified": formatdate(modified, usegmt=True),
         "creationdate": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(modified)),
         "supportedlock": "",

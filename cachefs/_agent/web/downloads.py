@@ -12,7 +12,7 @@ from cachefs._agent.web.folders import Folders, Row
 from cachefs._agent.web.ordering import walk
 from cachefs._agent.web.responses import PIECE
 from cachefs._agent.web.zips import Member, zipped
-from cachefs._base.text import show
+from cachefs._base.text import show_on_web
 from cachefs._base.units import MIB
 from cachefs._store.entries import BLOCK, Entry, join, name_of
 
@@ -22,7 +22,8 @@ _RUN_BYTES = 2 * MIB
 
 def attachment(name: bytes) -> dict[str, str]:
     """The header field that has a browser save a response under a name (RFC 6266)."""
-    return {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(show(name), safe='')}"}
+    encoded = quote(show_on_web(name), safe="")
+    return {"Content-Disposition": f"attachment; filename*=UTF-8''{encoded}"}
 
 
 def zip_of(

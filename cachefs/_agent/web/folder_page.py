@@ -10,7 +10,7 @@ from cachefs._agent.web.media import media_type
 from cachefs._agent.web.ordering import BY_NAME, Column, Order, SortedFolder
 from cachefs._agent.web.page import link, text
 from cachefs._agent.web.queries import Query, usual_order
-from cachefs._base.text import plural, show
+from cachefs._base.text import plural, show_on_web
 from cachefs._base.units import format_size
 
 _ICONS = {"video", "audio", "image"}
@@ -77,7 +77,7 @@ class FolderPage:
             files = reference(row.name, is_folder=True) + str(
                 replace(self._query.lasting, view=True)
             )
-            label = f"Files of {show(row.name)}"
+            label = f"Files of {show_on_web(row.name)}"
             beside = link(files, "Files", "beside", aria_label=label)
         return _row(row, self._address(row), beside, is_faint=is_link_down and not row.works_now)
 

@@ -17,7 +17,7 @@ from cachefs._agent.reading.availability import Availability, Place
 from cachefs._agent.web.conditions import Fields
 from cachefs._agent.web.queries import Query
 from cachefs._agent.web.responses import NOT_FOR_OTHER_SITES
-from cachefs._base.text import show
+from cachefs._base.text import show_on_web
 
 TOP = "Library"
 RETRY_FIELDS = {"Retry-After": "10", "Refresh": "5"}
@@ -137,4 +137,4 @@ def hidden_inputs(query: Query) -> str:
 
 
 def text(name: str | bytes) -> str:
-    return html.escape(show(name))
+    return html.escape(show_on_web(name))
