@@ -86,6 +86,8 @@ class Site:
     """A folder for whatever the transport keeps on disk. It may not exist yet."""
     options: Mapping[str, object]
     """The config's `[network]` table."""
+    neighbours: bool = False
+    """Whether neighbours are on, whose relays share blobs even if the transport cannot."""
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,9 @@ class Home:
         return self._site(self.config)
 
     def _site(self, config: Config) -> Site:
-        return Site(self.path, self.path / "secrets", config.spool, config.network)
+        return Site(
+            self.path, self.path / "secrets", config.spool, config.network, config.neighbours
+        )
 
     @cached_property
     def catalog(self) -> OriginCatalog:

@@ -49,6 +49,17 @@ def clone_notes(fleet):
     return [note for note in fleet.status()["notes"] if "cloned" in note]
 
 
+@pytest.mark.parametrize("flags", [(), ("--neighbours",)], ids=["alone", "with relays"])
+def test_a_missing_proxy_is_noted_only_without_neighbours(fleet, flags):
+    fleet.write({"a": 1})
+    with reserved_port() as port:
+        network = "--transport", "http", "--listen", f"127.0.0.1:{port}"
+        fleet.origin("init", fleet.library, "--cache-size", "1/2", *network, *flags)
+        fleet.configure("daemon", 'monitor = "off"')
+        (daemon := fleet.serve()).stop()
+    assert ("With no proxy" in daemon.err) == (not flags)
+
+
 class Joins:
     """The daemon's side of joining, without the network."""
 

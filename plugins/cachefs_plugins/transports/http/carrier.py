@@ -35,7 +35,7 @@ class HttpCarrier(HttpsCarrier):
 
     def __init__(self, site: Site, options: HttpOptions) -> None:
         super().__init__(site, options)
-        self._url = options.blob_url
+        self._url, self._has_relays = options.blob_url, site.neighbours
         self._retry = parse_duration(options.proxy_retry)
         self._sharing = Sharing(self._retry)
         self.shared = bool(self._url)
@@ -65,7 +65,7 @@ class HttpCarrier(HttpsCarrier):
         desk.note(
             "proxy",
             None
-            if self._url
+            if self._url or self._has_relays
             else "With no proxy, blobs would be fetched once per user, so each is sent its missing "
             "bytes plain; set 'blob_url' in [network] to code.",
         )
