@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import cachefs
+from cachefs._agent.output.old_copies import OldCopies
 from support.faults import KB, MB
 from support.fleet import write_files
 from support.outputs import get, mirrored, spooled
@@ -96,3 +97,22 @@ def test_recent_blocks_lend_to_each_later_version(fleet):
         table.write(random.Random(1).randbytes(100 * KB))
     sent = sent_by_a_running_daemon(fleet, lambda: [*map(read_a_new_version, (5, 600 * KB))])
     assert 0 < sent - 100 * KB < 2 * EDIT
+
+
+def test_finding_lenders_takes_no_longer_in_a_larger_library(fleet, monkeypatch):
+    mirrored(fleet, {"log": MB})
+    find, steps = OldCopies.find, []
+
+    def counted(copies, catalog, *arguments):
+        with catalog.reading() as connection:
+            connection.set_progress_handler(lambda: steps.append(None), 1)
+            find(copies, catalog, *arguments)
+            connection.set_progress_handler(None, 1)
+
+    monkeypatch.setattr(OldCopies, "find", counted)
+    fleet.write({f"other/{number}": 1 for number in range(2000)})
+    with (fleet.library / "log").open("ab") as log:
+        log.write(random.Random(1).randbytes(100 * KB))
+    cachefs.place(fleet.home)
+    assert spooled(fleet, "log")[1] < 100 * KB + EDIT
+    assert 0 < len(steps) < 2000  # SQLite's instructions, of which a row takes several.

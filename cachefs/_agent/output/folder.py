@@ -81,7 +81,7 @@ class Output(Survey):
                 had += self._staged_blocks(entry)
         self.missing = ranges_of(self._files) - begun - Ranges(had)
         lacking = [entry for entry, _ in self.incomplete()]
-        self.old_copies.find(self.catalog, lacking, self.top_folders())
+        self.old_copies.find(self.catalog, lacking, self.top_folders(), self.deliverable())
         settled = (entry for entry in self.resolution.selected if not entry.unhashed)
         self.have = ranges_of(settled) - self.missing
 

@@ -4,26 +4,27 @@ The catalog knows that for its current and former versions. For any other copy i
 the new version's recipe. A wrong answer costs bytes, since the block that it goes into then fails.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from cachefs._base.recipe import Recipe, Run
 from cachefs._store.entries import BLOCK, Entry, ranges_of
 from cachefs._store.replica import Replica
 
 
-def lenders_of(catalog: Replica, files: list[Entry]) -> list[Entry]:
-    """The other hashed versions that share stored addresses with some files."""
-    if not catalog.recipes:
-        return []
-    stored = catalog.recipes.stored(own := ranges_of(files))
-    sharing = catalog.recipes.borrowing(stored).having(stored) - own
-    lenders = catalog.formers.among(sharing)
-    # Current versions have no index by address. Going through them must be worth a byte each.
-    if (rest := sharing - ranges_of(lenders)).size > catalog.totals()[0]:
-        sql = "SELECT path, address, address + size FROM files WHERE address < ? AND size > 0"
-        with catalog.reading() as connection:
-            paths = [path for path, *run in connection.execute(sql, (rest.end,)) if rest.clip(*run)]
-        lenders += filter(None, map(catalog.entry, paths))
+def lenders_of(catalog: Replica, files: list[Entry], likely: Iterable[Entry]) -> list[Entry]:
+    """The other hashed versions that share stored addresses with some files.
+
+    Current versions have no index by address, for which a cache's bookkeeping has no room. So of
+    those it finds only the `likely` ones, which it goes through with the catalog unlocked.
+    """
+    with catalog.reading():
+        if not catalog.recipes:
+            return []
+        stored = catalog.recipes.stored(own := ranges_of(files))
+        sharing = catalog.recipes.borrowing(stored).having(stored) - own
+        lenders = catalog.formers.among(sharing)
+    if rest := sharing - ranges_of(lenders):
+        lenders += {e.address: e for e in likely if rest.clip(e.address, e.end)}.values()
     return [entry for entry in lenders if not entry.unhashed]
 
 

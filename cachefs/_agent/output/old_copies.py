@@ -11,7 +11,7 @@ import stat
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from cachefs._agent.engine.wants import Reach
@@ -67,13 +67,19 @@ class OldCopies(LocalSource):
         self.moved: dict[bytes, bytes] = {}
         """Where donors are that have been moved since they were found."""
 
-    def find(self, catalog: Replica, files: list[Entry], folders: list[bytes]) -> None:
-        """Look for the donors of some files, and forget all others. All `folders` are searched."""
+    def find(
+        self, catalog: Replica, files: list[Entry], folders: list[bytes], asked: Iterable[Entry]
+    ) -> None:
+        """Look for the donors of some files, and forget all others.
+
+        All `folders` are searched. `asked` is all that the `get` is for, lacking or not.
+        """
         self._pieces, self._held, self.exact, self.moved = [], NOTHING, {}, {}
         if not (files and self._tree.has_anything()):
             return
+        elsewhere = (catalog.entry(path) for path, _ in self._files_elsewhere(files, folders))
+        lenders = lenders_of(catalog, files, chain(asked, filter(None, elsewhere)))
         with catalog.reading():
-            lenders = lenders_of(catalog, files)
             hashes = {entry: catalog.hashes(entry) for entry in (*files, *lenders)}
             recipe = catalog.recipes.covering(ranges_of(hashes))
         found, unlike = self._search(hashes, folders), list[tuple[Entry, bytes]]()
@@ -175,15 +181,20 @@ class OldCopies(LocalSource):
         for path, status in self._files_below(folders, set()):
             if status.st_size in sizes or (any_long and status.st_size >= BLOCK):
                 yield path, status.st_size
-        if b"" in folders:
-            return
         # Elsewhere, only what looks like a delivered copy: a wanted size with its file's time.
         stamps = {(entry.size, entry.mtime_ns // _TIME_GRAIN) for entry in files}
-        looks = _FREE_LOOKS + sum(2 + entry.size // _BYTES_PER_LOOK for entry in files)
-        mounts = mount_points(os.fsencode(self._tree.root))  # One of them may hang.
-        for path, status in self._files_below([b""], mounts.union(folders), looks):
+        for path, status in self._files_elsewhere(files, folders):
             if (status.st_size, status.st_mtime_ns // _TIME_GRAIN) in stamps:
                 yield path, status.st_size
+
+    def _files_elsewhere(
+        self, files: list[Entry], folders: list[bytes]
+    ) -> Iterator[tuple[bytes, os.stat_result]]:
+        """As many of the output's files outside `folders` as finding some `files` is worth."""
+        if b"" not in folders:
+            looks = _FREE_LOOKS + sum(2 + entry.size // _BYTES_PER_LOOK for entry in files)
+            mounts = mount_points(os.fsencode(self._tree.root))  # One of them may hang.
+            yield from self._files_below([b""], mounts.union(folders), looks)
 
     def _files_below(
         self, tops: list[bytes], left_out: set[bytes], looks: int | None = None
