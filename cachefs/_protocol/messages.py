@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from cachefs._base.errors import FormatError
 from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
+from cachefs._base.recipe import Recipe
 from cachefs._base.records import Bytes, unwrap, wrap
 from cachefs._base.units import MIB
 from cachefs._coding.rowset import Portion
@@ -61,6 +62,16 @@ class Software(Struct, frozen=True, array_like=True):
 
 FIRST_RELEASE, SECOND_RELEASE = Software("0.1.0", "linux"), Software("0.2.0", "linux")
 """The releases that do not say what they are."""
+
+
+class Gaps(Struct, frozen=True, array_like=True):
+    """The addresses `among` some versions' own that have no recipe, or borrow any of `stored`."""
+
+    among: Ranges
+    stored: Ranges
+
+    def addresses(self, recipe: Recipe) -> Ranges:
+        return self.among & (recipe.having(self.stored) | ~recipe.covered)
 
 
 class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -127,7 +138,9 @@ class Request(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Its catalog has all the proofs that the origin's had at `serial`."""
     borrows: bool = False
     """The agent follows recipes, so blobs may bring it stored addresses in place of those that it
-    names. Only `rests`, and the ranges of a fill, are stored addresses in the request itself."""
+    names. Only `rests`, `gaps` and a fill's ranges have stored addresses in the request itself."""
+    gaps: Gaps | None = None
+    """Addresses to take out of `have`, `kept` and `nearby`. Only an origin with recipes gets it."""
     lacks_recipes: bool = False
     """Its catalog has been changed by an agent that does not, and so may lack some."""
     software: Software | None = None

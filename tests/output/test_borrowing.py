@@ -7,6 +7,9 @@ import pytest
 
 import cachefs
 from cachefs._agent.output.old_copies import OldCopies
+from cachefs._agent.requesting import agent, claims
+from cachefs._agent.requesting.agent import Agent
+from cachefs._protocol.messages import encode_request
 from support.faults import KB, MB
 from support.fleet import write_files
 from support.outputs import get, mirrored, spooled
@@ -116,3 +119,41 @@ def test_finding_lenders_takes_no_longer_in_a_larger_library(fleet, monkeypatch)
     cachefs.place(fleet.home)
     assert spooled(fleet, "log")[1] < 100 * KB + EDIT
     assert 0 < len(steps) < 2000  # SQLite's instructions, of which a row takes several.
+
+
+@pytest.fixture
+def many_edits(fleet, monkeypatch):
+    """A mirror's file has changed in 200 places. Returns the requests that are made from now on."""
+    mirrored(fleet, {"archive": 8 * MB})
+    with (fleet.library / "archive").open("r+b") as archive:
+        for offset in range(1000, 8 * MB, 40 * KB):
+            archive.seek(offset)
+            archive.write(b"ten bytes.")
+    cachefs.place(fleet.home)
+    make, requests = Agent.request, []
+
+    def recorded(agent, **fields):
+        requests.append(make(agent, **fields))
+        return requests[-1]
+
+    monkeypatch.setattr(Agent, "request", recorded)
+    return requests
+
+
+def test_a_request_does_not_grow_with_the_edits_in_a_file(fleet, many_edits):
+    sent = sent_by_a_running_daemon(fleet, lambda: get(fleet, "archive"))
+    fleet.check(1, "archive")
+    assert 0 < sent < 200 * EDIT / 2
+    assert len(many_edits) <= 2 and max(len(encode_request(it)) for it in many_edits) < 400
+
+
+def test_a_request_over_the_limit_claims_less_and_ignores_the_surplus(
+    fleet, many_edits, monkeypatch
+):
+    monkeypatch.setattr(claims.Claims, "shortened", lambda self, *_: self)
+    for module in (claims, agent):
+        monkeypatch.setattr(module, "MAX_REQUEST_SIZE", 900)
+    fleet.configure("", 'data_cap = "100MB"')  # Its rounds are short, so some are all surplus.
+    sent = sent_by_a_running_daemon(fleet, lambda: get(fleet, "archive"))
+    fleet.check(1, "archive")
+    assert MB < sent < 7 * MB and len(many_edits) <= 2

@@ -15,6 +15,7 @@ from cachefs._agent.engine.transfer import Transfer
 from cachefs._agent.engine.wants import Want
 from cachefs._agent.neighbours.state import State
 from cachefs._agent.requesting.catching_up import CatchingUp
+from cachefs._agent.requesting.claims import within_limit
 from cachefs._agent.requesting.machine import holder_of, renewed
 from cachefs._base.errors import CachefsError, UsageError
 from cachefs._base.memo import cached_property
@@ -165,6 +166,7 @@ class Agent:
             collects=self._collector.terms() if report and not fields.get("detached") else None,
             **fields,
         )
+        request = request if is_upkeep else within_limit(request)
         if len(request.paths) > MAX_PATHS or len(encode_request(request)) > MAX_REQUEST_SIZE:
             raise UsageError(
                 f"A request holds at most {MAX_PATHS:,} paths and {MAX_REQUEST_SIZE:,} bytes; "

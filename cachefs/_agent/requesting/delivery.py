@@ -24,6 +24,7 @@ from cachefs._agent.engine.states import State
 from cachefs._agent.engine.wants import Asked, Goal, Neighbours, Next, Reach, Want
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.assembly import Assembly
+from cachefs._agent.requesting.claims import Claims
 from cachefs._agent.requesting.intake import Intake
 from cachefs._agent.requesting.jobs import Job, OpenRequest, digest_of_paths, is_alive
 from cachefs._base.progress import SILENT, Progress, log
@@ -80,6 +81,8 @@ class Delivery(Want):
         """Whether the open request was only for the catalog."""
         self._had, self._known = -1, 0
         """The bytes that it had at the last `has_gained`, and the lists of paths answered then."""
+        self._expects_surplus = False
+        """Whether the last request had no room to name all that it need not be sent."""
         self._has_lost = False
         self._paced: str | None = None
         """The ID of the request whose pace the daemon follows."""
@@ -196,10 +199,13 @@ class Delivery(Want):
             have = EVERYTHING if assembly.needs_daemon else ~assembly.missing | intake.copied
         if not retry:
             have -= intake.taken
+        nearby = EVERYTHING if is_blind else self._nearby(have, detached=detached)
+        kept = intake.promise(later=detached) - have
+        claims = Claims(have, kept, nearby).shortened(assembly.recipe, intake.plain)
         request = agent.request(
             paths=assembly.paths,
             want=assembly.want,
-            have=have,
+            **claims._asdict(),
             plain=intake.plain,
             hold=self.hold,
             # Nothing but a witness is sent until it has come, so its reader would never reach it.
@@ -210,10 +216,9 @@ class Delivery(Want):
             keeps=assembly.is_kept,
             urgent=assembly.is_urgent,
             copies=bool(assembly.old_copies),
-            nearby=EVERYTHING if is_blind else self._nearby(have, detached=detached),
-            kept=intake.promise(later=detached) - have,
             rests=[] if detached else intake.neighbours.rests,
         )
+        self._expects_surplus = Claims.of(request) != claims
         if not retry:
             is_enquiry = assembly.old_copies and have == EVERYTHING
             self._stage = Stage.ENQUIRED if is_enquiry else Stage.ASKED
@@ -247,7 +252,7 @@ class Delivery(Want):
         return Next.LEAVE if is_over else Next.FOLLOW
 
     def needs(self, sent: Sent) -> bool:
-        return self._intake.needs(sent)
+        return self._intake.needs(sent) or (self._expects_surplus and bool(self.lacking))
 
     def receive(self, sent: Sent, blob: Bytes) -> Next:
         disputed = self._intake.disputed

@@ -8,6 +8,8 @@ import fnmatch
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from msgspec import structs
+
 from cachefs._base.errors import TryLaterError
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.recipe import NO_RECIPE, Recipe
@@ -95,6 +97,7 @@ def _admit_get(
     paths = [path and clean_path(path) for path in request.paths]
     # An agent's addresses mean nothing if they come from another catalog.
     trusted = catalog.knows(request.epoch, request.serial)
+    request = _with_gaps(catalog, request) if trusted else request
     have, want = (request.have, request.want) if trusted else (NOTHING, NOTHING)
     named = {e.address: e for run in want for e, _ in catalog.at(*run) if not e.unhashed}.values()
     if not found.scanned and (to_scan := _to_scan(catalog, paths, named)):
@@ -142,6 +145,15 @@ def _admit_get(
     parts = _parts_wanted(files := [*ready, *named], wanted)
     version = catalog.epoch, catalog.layout_serial
     return Admission(notice, waiter, *version, parts, files, recipe.stored(wanted))
+
+
+def _with_gaps(catalog: OriginCatalog, request: Request) -> Request:
+    """The request as it would be if it named each of its `gaps`."""
+    if request.gaps is None:
+        return request
+    gaps = request.gaps.addresses(catalog.recipes.covering(request.gaps.among))
+    have, kept, nearby = request.have - gaps, request.kept - gaps, request.nearby - gaps
+    return structs.replace(request, have=have, kept=kept, nearby=nearby, gaps=None)
 
 
 def _followed(catalog: OriginCatalog, user: str, recipe: Recipe, among: Ranges) -> Recipe:
