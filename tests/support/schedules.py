@@ -14,7 +14,8 @@ from types import SimpleNamespace
 from msgspec.structs import replace
 
 from cachefs._agent.engine import actions
-from cachefs._agent.engine.transfer import State, Transfer
+from cachefs._agent.engine.states import State
+from cachefs._agent.engine.transfer import Transfer
 from cachefs._base.ranges import EVERYTHING, NOTHING
 from cachefs._base.recipe import NO_RECIPE, Recipe, Run
 from cachefs._coding.encode import encode_blob

@@ -9,7 +9,7 @@ import pytest
 
 from cachefs._agent.caching.fill import Fill
 from cachefs._agent.engine.patience import Verdict
-from cachefs._agent.engine.transfer import TRANSITIONS, State
+from cachefs._agent.engine.states import TRANSITIONS, State
 from cachefs._agent.reading.blocks import BlockRange, InMemory, VersionGoneError
 from cachefs._agent.requesting.delivery import Delivery
 from cachefs._base.errors import NoSpaceError, TryLaterError

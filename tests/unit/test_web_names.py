@@ -14,7 +14,7 @@ def everywhere(name):
     return {
         page.text(raw),
         unquote(attachment(raw)["Content-Disposition"].partition("''")[2]),
-        dav._properties(raw, Entry(raw, FILE, 0, 0o644, 0, 0, b""))["displayname"],
+        dav._properties(raw, Entry(raw, FILE, 0, 0o644, 0, 0, b""))["{DAV:}displayname"],
     }
 
 

@@ -14,7 +14,7 @@ from cachefs._agent.caching.open_segment import OpenSegment
 from cachefs._agent.caching.rebuilding import Rebuilding
 from cachefs._agent.caching.successions import successions
 from cachefs._agent.caching.taking import Taking
-from cachefs._agent.engine.transfer import State
+from cachefs._agent.engine.states import State
 from cachefs._agent.engine.wants import Asked, Goal, Neighbours, Next, Reach, Want
 from cachefs._agent.neighbours.source import NeighbourSource
 from cachefs._agent.requesting.agent import Agent

@@ -1,6 +1,7 @@
 """The rules by which an agent asks, waits, tries again and gives up. No I/O and no clock.
 
-    transfer  the states of one want, and the way from each to the next
+    transfer  the way of one want from each of its states to the next
+    states    those states
     exchange  one request to the daemon
     patience  when the origin or a neighbour is slow, wrong or gone
     wants     what a get, a read, a fill and a listener look like from here
