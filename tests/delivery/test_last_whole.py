@@ -198,3 +198,18 @@ def test_a_zip_file_that_cannot_begin_gets_the_status_of_an_error(fleet, placed)
     assert web.get("/film").status == 503
     refused = web.get("/links/?format=zip")
     assert refused.status == 503 and b"data cap of 500.0 kB" in refused.body
+
+
+def test_a_kept_file_outlasts_an_edit_at_the_data_cap(fleet):
+    fleet.write(SIZES)
+    fleet.init(1, "2MB", "--keep-recent", "99%")
+    fleet.configure("daemon", 'settle = "1ms"')
+    cachefs.place(fleet.home)
+    daemon, kept = fleet.serve(), files_in(fleet.library)
+    fleet.agent(1, "keep", "pinned")
+    daemon.stop()
+    fleet.configure("", 'data_cap = "500kB"')
+    edit(fleet, 1)
+    fleet.serve()
+    assert "data cap" in fleet.agent(1, "keep", "pinned", code=75).err
+    assert get(fleet, "pinned").older == ["pinned/notes"] and files_in(fleet.output(1)) == kept
