@@ -225,6 +225,7 @@ class Daemon:
 class Machine:
     """The engine's host, and the agent of its deliveries."""
 
+    is_resident = False
     timeout, is_local, is_direct = TIMEOUT, False, False
     link = SimpleNamespace(revises=False, direct=False)
 
