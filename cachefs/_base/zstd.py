@@ -10,8 +10,8 @@ _LARGEST_TABLE_LOG = 22
 
 
 def compress(data: Bytes, level: int = USUAL_LEVEL) -> bytes:
-    """One frame, whose window takes in all of `data` up to 32 MiB."""
-    from zstandard import ZstdCompressionParameters, ZstdCompressor
+    """One frame, whose window takes in all of `data` up to 32 MiB. Raises `MemoryError`."""
+    from zstandard import ZstdCompressionParameters, ZstdCompressor, ZstdError
 
     usual = ZstdCompressionParameters.from_level(level, source_size=len(data))
     window_log = min(max(len(data).bit_length(), _SMALLEST_WINDOW_LOG), _LARGEST_WINDOW_LOG)
@@ -25,7 +25,10 @@ def compress(data: Bytes, level: int = USUAL_LEVEL) -> bytes:
         enable_ldm=len(data) > 1 << usual.window_log,
         write_content_size=True,
     )
-    return ZstdCompressor(compression_params=parameters).compress(data)
+    try:
+        return ZstdCompressor(compression_params=parameters).compress(data)
+    except ZstdError as error:  # With these parameters, only an allocation can fail.
+        raise MemoryError(str(error)) from None
 
 
 def decompress(frame: Bytes, size: int, what: str) -> bytes:

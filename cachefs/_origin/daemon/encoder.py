@@ -79,17 +79,24 @@ class Encoding:
 
         reader.catch_up()
         data = encode_blob(self.round.parts, self.round.tiers, read, tools.workspace)
-        encoded = self._compress(data, read)
+        try:
+            encoded = self._compress(data, read)
+        except MemoryError:  # Compression only saves bytes.
+            encoded = self._as_it_is(data)
         reader.save_hashes()
         # Only after success: a read that was left behind may yet write into the workspace.
         if len(self._spare) < _SPARE_TOOLS:
             self._spare.append(tools)
         return encoded
 
+    def _as_it_is(self, data: memoryview) -> Encoded:
+        """A round that was stretched in the hope of shrinking is too long to go uncompressed."""
+        return Encoded(data if self.round.stretch == 1 else None)
+
     def _compress(self, data: memoryview, read: Read) -> Encoded:
         began, round_, effort = time.monotonic(), self.round, self.effort
         if not effort:
-            return Encoded(data if round_.stretch == 1 else None)
+            return self._as_it_is(data)
         compression = Compression(
             data, round_.parts, round_.tiers, read, time.thread_time, thorough=effort.is_thorough
         )
