@@ -61,7 +61,8 @@ def test_a_pinned_file_rewritten_right_after_its_placement(fleet):
 def test_two_second_times_from_a_server_whose_clock_is_wrong(fleet, skew):
     with odd_disk(fleet, "share", tick=2, skew=skew) as disk:
         rewrite_around_a_placement(fleet, disk.store, 2)
-        assert sum(disk.calls("read", "a")) == KB + 2 * KB  # Each version was read once.
+        # The first version is read once. The next is hashed, searched for old bytes, and placed.
+        assert disk.calls("read", "a") == [KB, *[2 * KB] * 3]
         fleet.serve()
         fleet.get(1, "share/a")
         fleet.check(1, "share/a")
