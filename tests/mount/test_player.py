@@ -31,5 +31,6 @@ def test_ffmpeg_plays_at_the_films_pace_and_seeks_and_little_else_is_sent(fleet,
 
     # Twelve seconds were played. Each start may also cost an index, and ten seconds ahead.
     daemon.stop()
-    each_second = mp4.stat().st_size / SECONDS * 2 / 3
-    assert 4 * PLAYED < fleet.status()["overall"]["sent"] / each_second < 4 * (PLAYED + 12)
+    # The film's padding shrinks to nothing, so the bytes are counted before compression.
+    each_second = mp4.stat().st_size / SECONDS
+    assert 4 * PLAYED < fleet.status()["overall"]["no_cache"] / each_second < 4 * (PLAYED + 12)

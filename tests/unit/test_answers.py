@@ -71,7 +71,7 @@ def test_blobs_do_not_pile_up_when_notices_take_some_of_the_link(tmp_path, round
 
     async def send():
         clock = asyncio.get_running_loop().time
-        site = SimpleNamespace(spool=tmp_path, secrets=tmp_path)
+        site = SimpleNamespace(spool=tmp_path, secrets=tmp_path, neighbours=False)
         carrier = HttpCarrier(site, HttpOptions())
         carrier.desk = SimpleNamespace(pacer=Pacer(rate, clock), note=lambda *_: None)
         carrier.answers, carrier._turns = Answers(carrier.desk), Pacer(None, clock)

@@ -55,7 +55,7 @@ class Pair:
                 block, start = data[offset : offset + BLOCK], entry.address + offset
                 expected.append((start, start + len(block), hashlib.sha256(block).digest()[:24]))
         assert self.copy.has_proofs
-        assert list(self.copy.proofs.blocks(EVERYTHING)) == sorted(expected)
+        assert [block[:3] for block in self.copy.proofs.blocks(EVERYTHING)] == sorted(expected)
 
 
 @pytest.fixture

@@ -4,12 +4,14 @@ import random
 import subprocess
 import sys
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
 from cachefs._agent.sources.recent import RecentSource
 from cachefs._base.errors import NotHeldError
 from cachefs._base.ranges import EVERYTHING, Ranges
+from cachefs._base.recipe import NO_RECIPE
 from cachefs._base.units import KIB, MIB
 from cachefs._coding.rowset import ALL_ROWS
 from cachefs._planning.recent.keeping import Block, MemoryKeeper
@@ -108,7 +110,7 @@ def test_check_names_and_removes_damage_and_files_that_nothing_counts(store, tmp
 def test_neighbours_are_given_runs_across_blocks_and_nothing_damaged(store, tmp_path):
     store.allow(Allowance(2 * MIB))
     store.keep(kept := [block(1), block(2, 900), block(3)])
-    source = RecentSource(store)
+    source = RecentSource(store, SimpleNamespace(borrowing=lambda _: NO_RECIPE))
     assert source.held(EVERYTHING) == Ranges([(BLOCK, 2 * BLOCK + 900), (3 * BLOCK, 4 * BLOCK)])
     out = source.read_rows(ALL_ROWS, 2 * BLOCK - 400, 2 * BLOCK + 600)
     assert out == kept[0][1][-400:] + kept[1][1][:600]

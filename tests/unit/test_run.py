@@ -20,7 +20,7 @@ def test_a_service_that_was_starting_anew_just_as_it_was_reported_is_reported_ag
             settled=lambda: NOTHING, recent_bytes=int, kept=SimpleNamespace(version=int)
         ),
     )
-    watch = run._Watch(agent, service)
+    watch = run._Watch(agent, service, NOTHING)
     assert watch.ask(daemon_stays=True).report.serving is None
     assert watch.review() is Next.LEAVE and not watch.is_answered
     assert watch.ask(daemon_stays=True).report.serving == service.serving

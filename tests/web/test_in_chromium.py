@@ -90,7 +90,7 @@ def test_a_visitor_on_a_phone_finds_a_film_plays_it_and_comes_back(visit):
     browser.until("trouble.innerText.includes('cannot play') && elsewhere.open")
     daemon.stop()
     size = (fleet.library / "films/red & blue.mp4").stat().st_size
-    assert fleet.status()["overall"]["sent"] < 0.75 * size  # It skipped the middle.
+    assert fleet.status()["overall"]["no_cache"] < 0.75 * size  # It skipped the middle.
 
 
 def test_a_lesson_works_but_cannot_act_as_our_pages_which_recover_by_themselves(visit):
