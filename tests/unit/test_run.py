@@ -15,9 +15,12 @@ def test_a_service_that_was_starting_anew_just_as_it_was_reported_is_reported_ag
     service = SimpleNamespace(serving=Serving(["bo"], [], 7434), news=threading.Event())
     servings = iter([None, service.serving])
     agent = SimpleNamespace(
-        request=lambda kind: Request(id=new_name(), report=Report(b"", 0, 0, next(servings))),
+        request=lambda **_: Request(id=new_name(), report=Report(b"", 0, 0, next(servings))),
         cache=SimpleNamespace(
-            settled=lambda: NOTHING, recent_bytes=int, kept=SimpleNamespace(version=int)
+            catalog=None,
+            settled=lambda: NOTHING,
+            recent_bytes=int,
+            kept=SimpleNamespace(version=int),
         ),
     )
     watch = run._Watch(agent, service, NOTHING)

@@ -109,6 +109,10 @@ class HandOver:
             awaited &= Ranges.union(silent) | self._held(awaited)
         if awaited.size <= _NOT_WORTH_WAITING:
             awaited = NOTHING
+        # One that neighbours have whole was only missed, as while its holder was repacking it.
+        there = self._held(Ranges.union(segment.ranges for segment in segments))
+        missed = Ranges.union(s.ranges for s in segments if not s.ranges - there)
+        awaited |= missed if missed.size > _NOT_WORTH_WAITING else NOTHING
         return ids - self._admitted([s for s in segments if not s.ranges.overlaps(awaited)])
 
     def release(self) -> Offers:

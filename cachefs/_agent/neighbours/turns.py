@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours.source import NeighbourSource
 from cachefs._agent.sources.source import Runs, addresses_of, disjoint, within
-from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
 from cachefs._base.recipe import NO_RECIPE
 from cachefs._base.text import plural
 from cachefs._base.units import KIB
@@ -90,7 +90,9 @@ class Turns(NeighbourSource):
         awaited = partial | self.recipe.stored(self.witness)
         touched = gathering.blocks(self.recipe.having(came) & missing)
         blocks = [block for block in touched if block.ranges.overlaps(awaited)]
-        ready = self._collect(blocks, runs)
+        # Another source may have given some of these since the turn, and they will not come.
+        asked = self._asked & self.recipe.stored(missing & Ranges.union(b.own for b in blocks))
+        ready = self._collect(blocks, runs, asked)
         if self.witness:
             dispute = gathering.disputes[0]
             if (draft := ready.get(dispute.block)) and draft.proves(dispute.block):
@@ -100,15 +102,18 @@ class Turns(NeighbourSource):
         whole = {block: draft for block, draft in ready.items() if draft.proves(block)}
         done = [(block.start, draft.bytes_of(block)) for block, draft in whole.items()]
         if rest := {block: draft for block, draft in ready.items() if block not in whole}:
-            done += gathering.complete(
-                rest, [*self.rests, Portion(ALL_ROWS, self._asked - partial)]
-            )
+            sent = [Portion(it.rows, it.ranges & asked) for it in self.rests]
+            done += gathering.complete(rest, [*sent, Portion(ALL_ROWS, asked - partial)])
             self._count(gathering)
         if spoiled := Ranges.union(block.own for block in ready) - addresses_of(done):
             self._wants_turn, self.rests = True, []
             self._spoiled |= spoiled
         untouched = came - partial - Ranges.union(block.ranges for block in blocks)
         return within(runs, untouched) + self._keep(disjoint(done), missing)
+
+    def give_up_rests(self) -> None:
+        """Have the origin send all that is missing, whatever rows the neighbours have."""
+        self.rests, self._spoiled = [], EVERYTHING
 
     def why_not(self, lacking: Ranges, size: int) -> str:
         """Why some addresses of a file of `size` bytes could not be taken in the last turn."""
@@ -142,18 +147,18 @@ class Turns(NeighbourSource):
                 self.rests.append(Portion(rows, ranges))
         del self.rests[MAX_RESTS:]
 
-    def _collect(self, blocks: list[Block], runs: Runs) -> dict[Block, "Draft"]:
+    def _collect(self, blocks: list[Block], runs: Runs, asked: Ranges) -> dict[Block, "Draft"]:
         """Add what has come to the drafts of `blocks`. Return those to which no more will come."""
         from cachefs._agent.neighbours.drafts import Draft
 
         ready = {}
         for block in blocks:
             begun = self._drafts.pop(block, None)
-            draft, left = begun or (Draft(block.ranges), block.ranges & self._asked)
+            draft, left = begun or (Draft(block.ranges), block.ranges)
             for address, data in within(runs, block.ranges):
                 draft.at(address, address + len(data))[:] = data
                 left -= Ranges.span(address, address + len(data))
-            if left:
+            if left := left & asked:
                 self._drafts[block] = draft, left
             else:
                 ready[block] = draft

@@ -277,6 +277,7 @@ class Delivery(Want):
 
     def distrust_cache(self) -> None:
         self._intake.plain = EVERYTHING
+        self._intake.neighbours.give_up_rests()
 
     def explain_lack(self) -> list[str]:
         why_not = self._intake.neighbours.why_not
