@@ -92,7 +92,7 @@ def test_thin_skewed_traffic_is_cached_plain_and_costs_less_the_next_day(fleet):
     assert fleet.status()["choice"] == placed["choice"]
     assert placed["choice"] in fleet.origin("status").out
     home = Home(fleet.home)
-    assert placed["choice"] in page.render(read_status(home), home.ledger, time.time())
+    assert placed["choice"] in page.render(read_status(home), [], home.ledger, time.time())
 
     assert thin_day(fleet) == pytest.approx(2, rel=0.05)
     assert len(logged(fleet)) == 24  # Those that the caches answered count too.

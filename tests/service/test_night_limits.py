@@ -59,7 +59,8 @@ def test_now_holds_for_each_user_until_its_cache_is_full_and_is_shown_meanwhile(
     fleet.place("--now", "--rate", "50MB/s")
     shown = "`--now --rate 50.0MB/s` still holds for ana, bo."
     assert shown in fleet.origin("status").out
-    assert shown in fetch(fleet.monitor, "/")[1]
+    as_code = shown.replace("`", "<code>", 1).replace("`", "</code>")
+    assert as_code in fetch(fleet.monitor, "/")[1]
 
     fleet.agent("ana", "sync")
     wait_until(lambda: limits(fleet)["users"] == ["bo"], "ana to be released")
