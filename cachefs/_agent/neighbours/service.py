@@ -56,6 +56,8 @@ class _Contact:
     """After each, the next of the places at which it was heard is tried."""
     far: set[Announced] = field(default_factory=set)
     """The places at which it has turned out to be behind a slow link."""
+    has_seemed_far: bool = False
+    """The first such finding counts for nothing: a room that starts at once is briefly slow."""
     is_being_greeted: bool = False
     trial_at: float = 0.0
     """The time from which it may next show that it is no longer slow."""
@@ -230,6 +232,9 @@ class Service:
                 self._heard(neighbour.user, neighbour.stamp)
                 self._review(contact)
         except RejectedError as error:
+            if error.verdict is Verdict.FAR and not contact.has_seemed_far:
+                contact.has_seemed_far = True
+                return
             if error.verdict:
                 neighbour.judge(error.verdict)
             if error.verdict is Verdict.FAR:
