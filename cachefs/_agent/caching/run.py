@@ -133,9 +133,10 @@ def _take_placement(
 ) -> Ranges:
     """Return the segments that are left `waiting` for a hand-over."""
     on_state("Waiting for neighbours to hand over" if waiting else "Waiting for the next placement")
-    examine_if_due(agent)
     watch = _Watch(agent, service, waiting)
     while not watch.is_answered:
+        # Another of this cache's requests may have brought the news that a file is back.
+        examine_if_due(agent)
         agent.run(watch)
     on_state("Filling the cache")
     relaying.await_start()
