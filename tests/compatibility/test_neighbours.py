@@ -120,7 +120,8 @@ def test_a_released_agent_and_todays_give_to_each_other_under_either_daemon(tmp_
         site.serve()
         assert cost(old, new) < 0.02
         assert shows_its_name(site, new)
-        released_status = site.status()
+        # Its one note is that there is no proxy, for which relays now stand in.
+        released_status = site.status() | {"notes": []}
 
         site.programs["origin"] = CACHEFS
         site.serve()
