@@ -9,7 +9,7 @@ SIZE = 256 * KIB
 def test_a_round_is_stretched_until_its_blob_has_the_usual_size():
     effort = Effort(1e6, SIZE)
     assert stretched(SIZE, effort.next_stretch(0.25), placement=False) == 4 * SIZE
-    assert stretched(SIZE, effort.next_stretch(1e-6), placement=False) == 8 * MIB
+    assert stretched(SIZE, effort.next_stretch(1e-6), placement=False) == 4 * MIB
 
 
 def test_only_a_fill_that_shrinks_and_has_the_link_gets_longer_blobs():

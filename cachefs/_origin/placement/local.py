@@ -68,7 +68,7 @@ class LocalCaches(Caches):
 
         A first night has nothing to borrow from, and hashes files as it reads their segments.
         """
-        if self._home.catalog.get("placed_end"):
+        if self._home.catalog.layout_serial:
             library.hash_the_rest()
 
     def fill(self, library: LibraryPass, throttle: Throttle) -> Filled:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from cachefs._base.units import MIB
 from cachefs._base.zstd import USUAL_LEVEL
 
-_LONGEST_DELIVERY, _LONGEST_PLACEMENT = 8 * MIB, 16 * MIB
+_LONGEST_DELIVERY, _LONGEST_PLACEMENT = 4 * MIB, 16 * MIB
 """What a stretched round may hold. Both ends have a few copies of that in memory."""
 _NIGHT_ROUNDS = 8
 """How many times as long a fill's blob may take on a link that nobody else is waiting for. Each
