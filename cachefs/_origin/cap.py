@@ -83,7 +83,7 @@ class Months(Struct, frozen=True, array_like=True):
 
     day: int
     visited: Annotated[tuple[Month, ...], Meta(min_length=1)]
-    """In the order in which the clock has shown them. The last is the current one."""
+    """The months that the clock has shown, in that order. The last is the current one."""
 
     @property
     def current(self) -> Month:

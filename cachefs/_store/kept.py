@@ -65,6 +65,8 @@ class KeptRecord(Struct, frozen=True, omit_defaults=True):
 
 
 class _Piece(NamedTuple):
+    """The addresses of one run of kept bytes, which is a row of the table `pieces`."""
+
     start: int
     stop: int
 

@@ -28,7 +28,7 @@ _NOT_WORTH_WAITING = 4096
 """So few bytes cost the link no more than asking again later would."""
 
 Offers = Mapping[str, list[Portion]]
-"""By user, what each neighbour that answers has of some addresses."""
+"""What the neighbours that answer have of some addresses, under their users' names."""
 
 
 class HandOver:
@@ -47,7 +47,7 @@ class HandOver:
         files = [it for it in rebuilding.files if it.since > since]
         outgoing = Ranges.union(it.ranges for it in files)
         self._next: dict[str, Ranges] = {}
-        """By neighbour, the outgoing addresses that it is to hold."""
+        """The outgoing addresses that each neighbour is to hold next."""
         owed, elsewhere = [], []
         with catalog.reading():
             index = catalog.index

@@ -38,7 +38,7 @@ class Collector:
         self._user, self._state = user, State(folder)
         self._neighbourhood = neighbourhood(folder, user)
         self._relays: dict[str, tuple[str, Neighbour]] = {}
-        """By user, the ID of its relay's request, and that relay."""
+        """Each relay's request ID and the neighbour to collect from, under its user's name."""
 
     def terms(self) -> Collecting:
         """Which relays a request can use. One that has lied as a giver is avoided too."""

@@ -114,7 +114,7 @@ class Gathering:
         return (_ranges_of(found) | Ranges.union(block.own for block in found)) & ranges
 
     def offers(self, ranges: Ranges) -> dict[str, list[Portion]]:
-        """By user, what each neighbour says that it has of some addresses. Nothing is read."""
+        """Ask what the neighbours have of some addresses, and return it by user. None is read."""
         found: dict[str, list[Portion]] = {}
         for stretch in _stretches(ranges, wire.MAX_SURVEYED):
             for giver, portions in self._survey(stretch).items():

@@ -157,7 +157,7 @@ class _Schedule:
         self.has_company = True
 
     def heard_beacon(self, name: str, own: str, now: float) -> None:
-        """Of two speakers, the one with the lower name goes on."""
+        """Note another agent's beacon. If two send them, the one with the lower name goes on."""
         if name != self.speaker:
             self.pause = _FIRST_PAUSE
             self.ask_at = min(self.ask_at, now + random.uniform(0, _FIRST_PAUSE))

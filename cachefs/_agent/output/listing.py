@@ -38,7 +38,7 @@ def list_entries(folder: Path, path: str, *, recursive: bool = False) -> list[En
 def listed_availability(
     folder: Path, entries: list[Entry], *, recursive: bool = False
 ) -> dict[bytes, Availability]:
-    """By path, where the files and folders of a listing are.
+    """Say for each path of a listing whether it is here, at the site, or needs the link.
 
     Every listed file is looked at. Only in a listing that is not `recursive` may a huge folder be
     incomplete.

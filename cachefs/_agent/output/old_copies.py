@@ -149,7 +149,7 @@ class OldCopies(LocalSource):
         return b""
 
     def _search(self, hashes: dict[Entry, bytes], folders: list[bytes]) -> dict[Entry, bytes]:
-        """For each of some versions, a file with its content or else with its first block."""
+        """Find for each version a file with its content, or else with its first block."""
         donors: dict[Entry, bytes] = {}
         unfound: dict[bytes, list[Entry]] = {}
         by_first_block: dict[bytes, list[Entry]] = {}

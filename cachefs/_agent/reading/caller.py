@@ -16,7 +16,7 @@ class CallerGoneError(Exception):
 
 @contextmanager
 def for_caller(is_waiting: Callable[[], bool]) -> Iterator[None]:
-    """In this block, a long wait raises `CallerGoneError` soon after `is_waiting` turns false."""
+    """Make long waits in the block raise `CallerGoneError` once `is_waiting` turns false."""
     token = _is_waiting.set(is_waiting)
     try:
         yield

@@ -33,7 +33,7 @@ def whole(cache: Cache, versions: Iterable[Entry]) -> set[Entry]:
 
 
 def last_whole(cache: Cache, entries: Iterable[Entry]) -> dict[Entry, Entry]:
-    """For each of some entries that has a whole former version, its latest whole one of all."""
+    """Map each entry that has a whole former version to its latest whole version of all."""
     earlier = histories(cache, entries)
     readable = whole(cache, chain(earlier, *earlier.values()))
     return {
@@ -62,7 +62,7 @@ class Choices:
         self._chosen: dict[Entry, Entry] = {}
         self._until = -inf
         self._older: dict[bytes, int] = {}
-        """By path, the address of the older version that was chosen last."""
+        """The address of the older version that was last chosen for each path."""
 
     def of(self, entries: list[Entry]) -> list[Entry]:
         """Return the entries, each as itself or else as its last whole version."""

@@ -53,7 +53,7 @@ class Assembly(ABC):
         self.gone = False
         """Whether the origin no longer has what is `missing`, so that only the sources may."""
         self.older: dict[bytes, Entry] = {}
-        """By path, the former versions that `resolve` is to put in the place of the newest."""
+        """The former version that `resolve` is to put in place of each path's newest."""
         self.on_verified: Callable[[list[WholeBlock]], None] | None = None
         """Is given the blocks that prove right before a reader is, whose program may then end."""
         self._files: list[Entry] = []

@@ -78,7 +78,7 @@ class CatalogSharing:
         self._waiting: list[_Waiting] = []
         self._arrived = asyncio.Event()
         self._versions: dict[str, tuple[bytes, int]] = {}
-        """By user, the version that its last admission has brought it to."""
+        """The version of the catalog that each user's last admission has brought it to."""
 
     async def share(self, session: Session, changes: Changes | None) -> SharedChanges | None:
         """Return a blob with these changes or later ones, or None if they go with the notice.

@@ -58,7 +58,7 @@ class FillCoordinator:
         self._cap = cap
         self._running_until: dict[str, float] = {}
         self._full_under: dict[str, tuple[bytes, int]] = {}
-        """By user, the layout under which its cache was last seen full."""
+        """The layout under which each user's cache was last seen full."""
         self._seen_full: set[tuple[str, str]] = set()
         """The sessions that have shown a full cache, which is recorded once for each."""
         self._states: dict[tuple[tuple[str, str], tuple[bytes, int]], _CacheState] = {}

@@ -25,7 +25,7 @@ class Pinning:
         self._reading = asyncio.Lock()
         """Held while the pins are read, so that an older reading never replaces a newer one."""
         self._seen: dict[tuple[str, str], int] = {}
-        """By session, the serial up to which nothing that its cache keeps has changed."""
+        """The serial up to which nothing has changed that each session's cache keeps."""
 
     async def refresh(self) -> None:
         async with self._reading:
