@@ -26,8 +26,8 @@ try:
     layout_tables.SMALL_LAYOUT, layout_tables.GROUP = 100, 16
     from cachefs._store import holdings
     holdings._WORTH_KEEPING = 100
-    from cachefs._origin.library import pages
-    pages.INSTALMENT, pages._PAGE_ENTRIES = 1, 3
+    from cachefs._origin.library import changes
+    changes.INSTALMENT, changes._PAGE_ENTRIES = 1, 3
 except ImportError:  # The first release.
     from cachefs._planning.carving import Carver
 Carver.segment_size = property(lambda self: 1024, lambda self, value: None)

@@ -7,6 +7,7 @@ import pytest
 
 from cachefs._origin.library import history
 from cachefs._origin.library.catalog import OriginCatalog
+from cachefs._origin.library.changes import changes_since
 from cachefs._store.entries import FILE, Entry
 from cachefs._store.replica import Replica
 
@@ -46,7 +47,7 @@ def add_as_the_release_does(origin, path):
 
 def follow(copy, origin):
     """Return the changes that it took."""
-    changes = origin.changes_since(copy.epoch, copy.serial)
+    changes = changes_since(origin, copy.epoch, copy.serial)
     copy.apply(changes)
     assert copy.inside(b"") == origin.inside(b"")
     return changes
@@ -93,9 +94,9 @@ def test_a_late_answer_is_taken_only_on_its_own_history(origin, restored, copy, 
     asked_at = copy.epoch, copy.serial
     add(origin, b"lost")
     add(restored, b"first")
-    first = restored.changes_since(*asked_at)
+    first = changes_since(restored, *asked_at)
     add(restored, b"second")
-    second = restored.changes_since(*asked_at)
+    second = changes_since(restored, *asked_at)
     with Replica(shutil.copy(copy.path, copy.path.with_name("other.db"))) as other:
         other.apply(first)
         other.apply(second)
@@ -111,7 +112,7 @@ def test_marks_last_ninety_days(origin, copy, days, marks):
     origin.remove([b"old"], origin.next_serial())
     origin.history.prune(time.time() + days * DAY)
     assert origin.query("SELECT count(*) FROM removed") == [(marks,)]
-    assert origin.changes_since(origin.epoch, origin.serial) is None
+    assert changes_since(origin, origin.epoch, origin.serial) is None
     changes = follow(copy, origin)
     assert bool(changes.since) == bool(marks) and not changes.forked
 

@@ -8,7 +8,8 @@ import pytest
 
 from cachefs._base.ranges import EVERYTHING, Ranges
 from cachefs._base.records import dump
-from cachefs._origin.library.catalog import LayoutForm, OriginCatalog
+from cachefs._origin.library.catalog import OriginCatalog
+from cachefs._origin.library.changes import LayoutForm, changes_since
 from cachefs._planning.delivery.rounds import plan_delivery
 from cachefs._planning.delivery.waiter import Waiter
 from cachefs._planning.layout import carving
@@ -25,7 +26,7 @@ def small_pieces(monkeypatch):
     """Small layouts then fill several batches, and never travel whole unless they must."""
     monkeypatch.setattr(carving, "_segment_size", lambda _: 20_000)
     monkeypatch.setattr(layout_tables, "BATCH", 50)
-    monkeypatch.setattr("cachefs._origin.library.catalog.SMALL_LAYOUT", 0)
+    monkeypatch.setattr("cachefs._origin.library.changes.SMALL_LAYOUT", 0)
 
 
 class Origin:
@@ -44,7 +45,7 @@ class Origin:
         self.catalog.set_layout(fleet.layout)
 
     def changes(self, replica, form=LayoutForm.BY_SEGMENT):
-        return self.catalog.changes_since(replica.epoch, replica.serial, form)
+        return changes_since(self.catalog, replica.epoch, replica.serial, form)
 
     def require_equal(self, catalog):
         layout, outline = self.fleet.layout, catalog.index.outline()
@@ -90,7 +91,7 @@ def test_changes_suit_a_copy_that_has_taken_some_of_them_meanwhile(origin, repli
     origin.night()
     replica.apply(origin.changes(replica))
     origin.night()
-    replica.apply(origin.catalog.changes_since(*asked_at, LayoutForm.BY_SEGMENT))
+    replica.apply(changes_since(origin.catalog, *asked_at, LayoutForm.BY_SEGMENT))
     origin.require_equal(replica)
 
 

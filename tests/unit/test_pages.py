@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from cachefs._origin.library import pages
 from cachefs._origin.library.catalog import OriginCatalog
+from cachefs._origin.library.changes import changes_since
 from cachefs._store.entries import BLOCK, FILE, Entry, digest_of
 from cachefs._store.replica import Replica
 
@@ -43,19 +43,19 @@ class Library:
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("bounded", [False, True])
 def test_a_copy_ends_up_equal(tmp_path, monkeypatch, seed, bounded):
-    monkeypatch.setattr(pages, "INSTALMENT", 1)
-    monkeypatch.setattr(pages, "_PAGE_HASHES", 4 * 48)
+    monkeypatch.setattr("cachefs._origin.library.changes.INSTALMENT", 1)
+    monkeypatch.setattr("cachefs._origin.library.changes._PAGE_HASHES", 4 * 48)
     library, replica = Library(tmp_path, seed), Replica(tmp_path / "replica.db")
     origin = library.catalog
     for _ in range(3):
         for _ in range(40):
             library.edit()
-        parts = [origin.changes_since(replica.epoch, replica.serial, in_instalments=bounded)]
+        parts = [changes_since(origin, replica.epoch, replica.serial, in_instalments=bounded)]
         while (last := parts[-1]).more:
             if library.random.random() < 0.7:
                 library.edit()
             parts.append(
-                origin.changes_since(last.epoch, last.serial, in_instalments=True, after=last.more)
+                changes_since(origin, last.epoch, last.serial, in_instalments=True, after=last.more)
             )
         assert (len(parts) > 2) == bounded
         replica.apply(parts[0], parts[1:])

@@ -6,8 +6,8 @@ import random
 import pytest
 
 from cachefs._base.ranges import EVERYTHING, Ranges
-from cachefs._origin.library import pages
 from cachefs._origin.library.catalog import Lack, OriginCatalog
+from cachefs._origin.library.changes import changes_since
 from cachefs._origin.library.reader import Reader
 from cachefs._origin.library.scanner import Scanner
 from cachefs._store.database import DamagedDatabaseError
@@ -39,7 +39,7 @@ class Pair:
     def sync(self, *, proofs=True):
         def changes(serial, **options):
             epoch, options["in_instalments"] = self.origin.epoch, True
-            return self.origin.changes_since(epoch, serial, proofs=proofs, **options)
+            return changes_since(self.origin, epoch, serial, proofs=proofs, **options)
 
         parts = [changes(self.copy.serial, anew=proofs and not self.copy.has_proofs)]
         while parts[-1].more:
@@ -67,8 +67,8 @@ def pair(tmp_path):
 
 @pytest.mark.parametrize("instalment", [1, 1 << 20])
 def test_proofs_follow_renames_edits_and_deletions(pair, monkeypatch, instalment):
-    monkeypatch.setattr(pages, "INSTALMENT", instalment)
-    monkeypatch.setattr(pages, "_PAGE_HASHES", 1)
+    monkeypatch.setattr("cachefs._origin.library.changes.INSTALMENT", instalment)
+    monkeypatch.setattr("cachefs._origin.library.changes._PAGE_HASHES", 1)
     pair.place()
     pair.sync()
     pair.check()

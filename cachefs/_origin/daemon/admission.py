@@ -14,7 +14,8 @@ from cachefs._base.errors import TryLaterError
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.recipe import NO_RECIPE, Recipe
 from cachefs._origin.daemon.repeats import borrowed, repeats
-from cachefs._origin.library.catalog import LayoutForm, OriginCatalog
+from cachefs._origin.library.catalog import OriginCatalog
+from cachefs._origin.library.changes import LayoutForm, changes_since
 from cachefs._origin.library.faults import Fault, Faults, describe_faults, fault_over
 from cachefs._planning.delivery.waiter import Waiter
 from cachefs._protocol.messages import Accepted, Changes, Remarks, Request
@@ -219,11 +220,12 @@ def _changes(
     catalog: OriginCatalog, request: Request, known: tuple[bytes, int], found: Findings
 ) -> Changes | None:
     if not request.by_segment:
-        return catalog.changes_since(*known)
+        return changes_since(catalog, *known)
     lacks_proofs = found.proofs and not request.proofs
     lacks_recipes = request.lacks_recipes and request.serial > catalog.plain_until
     # A queued request may be collected when there is no daemon to ask for more.
-    return catalog.changes_since(
+    return changes_since(
+        catalog,
         *known,
         LayoutForm.COMPACT if request.zstd else LayoutForm.BY_SEGMENT,
         in_instalments=not request.detached,

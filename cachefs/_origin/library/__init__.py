@@ -5,7 +5,7 @@
     history   which serials it has had, and how far back its changes are kept
     last_scan its signatures and mount points, which the next scan compares with
     orphans   its versions that have lost their path, and may return
-    pages     packs its changes for the copies in caches
+    changes   packs its changes for the copies in caches
     scanner   writes what a `comparison`, a walk that keeps only what differs, has found
     opening   reads the blocks of one file
     reader    reads by address, and checks or learns the hashes as it goes

@@ -10,24 +10,22 @@ import sqlite3
 import stat
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from enum import Enum, auto
+from enum import Enum
 from pathlib import Path
 from typing import ClassVar
 
 from msgspec.structs import astuple
 
-from cachefs._base.ranges import NOTHING, Ranges
+from cachefs._base.ranges import Ranges
 from cachefs._base.text import show
-from cachefs._origin.library.content_index import INDEX_TABLES, ContentIndex
+from cachefs._origin.library.content_index import INDEX_TABLES, NOT_INDEXED, ContentIndex
 from cachefs._origin.library.faults import Fault
 from cachefs._origin.library.history import STEPS_TABLE, History
 from cachefs._origin.library.last_scan import SIGNATURE, LastScan
 from cachefs._origin.library.orphans import Orphans
-from cachefs._origin.library.pages import changed_pages
 from cachefs._origin.library.ticks import coarse_tick
 from cachefs._origin.library.walk import Signature
 from cachefs._planning.layout.model import Layout
-from cachefs._protocol.messages import Bookmark, Changes, LayoutChanges
 from cachefs._store.catalog import (
     BLOCKS_TABLE,
     COLUMNS,
@@ -42,7 +40,7 @@ from cachefs._store.entries import (
     parent_of,
     ranges_of,
 )
-from cachefs._store.layout_tables import SMALL_LAYOUT, decode_layout, encode_layout
+from cachefs._store.layout_tables import decode_layout, encode_layout
 
 _PAGE_ENTRIES = 4096
 _READ_ENTRIES = 256
@@ -58,23 +56,7 @@ class Lack(Enum):
 
     HASHES = "+size > 0 AND length(detail) = 0"
     PROOFS = "+size > 0 AND NOT EXISTS (SELECT 1 FROM proofs WHERE proofs.address = files.address)"
-    PIECES = (
-        "+size >= (SELECT value FROM meta WHERE key = 'least_indexed') "
-        "AND NOT EXISTS (SELECT 1 FROM pieces WHERE pieces.address = files.address)"
-    )
-
-
-class LayoutForm(Enum):
-    """How a changed layout goes to a copy of the catalog."""
-
-    WHOLE = auto()
-    """The layout in one piece, for an agent of the first release."""
-    BY_SEGMENT = auto()
-    """Only the segments that have changed; and the whole too, while it is small."""
-    BOTH = auto()
-    """The layout in both forms, for a cache that either kind of agent may read."""
-    COMPACT = auto()
-    """Only the segments that have changed, for an agent that also takes pages in columns."""
+    PIECES = NOT_INDEXED
 
 
 class OriginCatalog(Catalog):
@@ -389,58 +371,3 @@ class OriginCatalog(Catalog):
             self.set("layout_serial", self.next_serial())
             self.index.store(layout, previous)
             self._layout = (self.epoch, self.layout_serial), layout
-
-    def changes_since(
-        self,
-        epoch: bytes,
-        since: int,
-        form: LayoutForm = LayoutForm.WHOLE,
-        *,
-        in_instalments: bool = False,
-        after: Bookmark | None = None,
-        proofs: bool = False,
-        anew: bool = False,
-    ) -> Changes | None:
-        """What a copy at that version lacks, or None. `after` continues from an instalment.
-
-        With `anew`, they replace the copy whatever its version.
-        """
-        with self.reading():
-            forked = self.has_forked_from(epoch, since)
-            if anew or not self.knows(epoch, since):
-                since = 0
-            if since == self.serial and not after:
-                return None
-            pages, more = changed_pages(
-                self,
-                since,
-                after,
-                bounded=in_instalments,
-                proofs=proofs,
-                in_columns=form is LayoutForm.COMPACT,
-            )
-            whole, by_segment = self._layout_since(since, form)
-            lineage = self.history.lineage(since) if since else NOTHING
-            return Changes(
-                self.epoch,
-                since,
-                self.serial,
-                pages,
-                whole,
-                by_segment,
-                more,
-                lineage,
-                forked,
-                proofs,
-                self.plain_until,
-            )
-
-    def _layout_since(
-        self, since: int, form: LayoutForm
-    ) -> tuple[bytes | None, LayoutChanges | None]:
-        if self.layout_serial <= since:
-            return None, None
-        is_small = form is LayoutForm.BY_SEGMENT and self.whole_layout_size() <= SMALL_LAYOUT
-        wanted = is_small or form in (LayoutForm.WHOLE, LayoutForm.BOTH)
-        whole = self.get("layout") if wanted else None
-        return whole, None if form is LayoutForm.WHOLE else self.index.changes_since(since)

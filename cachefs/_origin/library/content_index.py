@@ -29,6 +29,11 @@ _ROW_BYTES, _HOOK_BYTES, _PAGE_SLACK = 14, 29, 1.03
 """What SQLite takes for a row beside its hashes, for a hook, and for pages that are not full."""
 _LENDERS_OF_A_HOOK = 2
 _LEAST = "least_indexed"
+NOT_INDEXED = (
+    f"+size >= (SELECT value FROM meta WHERE key = '{_LEAST}') "
+    "AND NOT EXISTS (SELECT 1 FROM pieces WHERE pieces.address = files.address)"
+)
+"""The condition that finds the files which belong in the index and are not in it."""
 
 
 class ContentIndex:

@@ -11,7 +11,7 @@ from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
 from cachefs._base.text import show
 from cachefs._origin.enrolment import enrol_locally
 from cachefs._origin.home import Home
-from cachefs._origin.library.catalog import LayoutForm
+from cachefs._origin.library.changes import LayoutForm, changes_since
 from cachefs._origin.pins import list_for, read_pins, released_users
 from cachefs._origin.placement.caches import Caches, Filled
 from cachefs._origin.placement.leftovers import Leftovers
@@ -298,14 +298,14 @@ class _CacheWriter:
         dropped = replica.layout_serial and not replica.whole_layout_size()
         is_large = self._home.catalog.whole_layout_size() > SMALL_LAYOUT
         form = LayoutForm.BY_SEGMENT if dropped and is_large else LayoutForm.BOTH
-        changes_since = partial(self._home.catalog.changes_since, form=form, in_instalments=True)
+        since = partial(changes_since, self._home.catalog, form=form, in_instalments=True)
 
         def following(latest: Changes | None) -> Iterator[Changes]:
             while latest and latest.more:
-                if latest := changes_since(latest.epoch, latest.serial, after=latest.more):
+                if latest := since(latest.epoch, latest.serial, after=latest.more):
                     yield latest
 
         anew = version[1] > self._home.catalog.plain_until and not replica.has_recipes
         if (key := (*version, form, anew)) not in self._changes:
-            self._changes[key] = changes_since(*version, anew=anew)
+            self._changes[key] = since(*version, anew=anew)
         cache.apply(self._changes[key], following(self._changes[key]))
