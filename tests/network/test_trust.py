@@ -11,6 +11,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -22,7 +23,7 @@ from cachefs._base.errors import CachefsError, TryLaterError
 from cachefs._protocol.messages import Accepted, new_name
 from cachefs.testing._bench import Bench, eventually, fetch, notices
 from cachefs.transport import BlobLostError, Identity, Request, RequestLostError
-from cachefs_plugins.transports._https import mailboxes, server
+from cachefs_plugins.transports._https import client, mailboxes, server
 from cachefs_plugins.transports._https.invitation import from_text, to_text
 from cachefs_plugins.transports._https.sealing import decode_ticket, seal, unseal
 from cachefs_plugins.transports._https.wire import PROTOCOL
@@ -130,6 +131,28 @@ def test_nothing_is_sent_to_a_server_with_another_certificate(bench, tmp_path):
         with pytest.raises(CachefsError, match="does not have the origin's certificate"):
             bench.transport.link(identity, tmp_path).submit(Request(id=new_name()))
         assert overheard.result() == b""
+
+
+def test_a_removed_user_connects_ever_more_seldom_and_is_let_in_once_that_is_undone(
+    bench, monkeypatch
+):
+    link, now, connected = bench.link("ana"), 0.0, []
+    (enrolment,) = bench.site.secrets.glob("agent-*")
+    saved = enrolment.read_bytes()
+    bench.transport.revoke(bench.site, "ana")
+    connect = socket.create_connection
+    monkeypatch.setattr(client, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(
+        socket, "create_connection", lambda *a: connected.append(now) or connect(*a)
+    )
+    for now in range(0, 3600, 3):  # noqa: B007 - the clock reads it
+        with pytest.raises(CachefsError, match="removed"):
+            link.submit(Request(id=new_name()))
+    assert len(connected) <= 12
+    assert link.daemon_is_up()  # Or its readers would take the refusal for an outage.
+    enrolment.write_bytes(saved)
+    now += 900
+    bench.ask(link, "ana")
 
 
 def test_removal_ends_a_waiting_poll_and_closes_the_request(bench):

@@ -16,6 +16,7 @@ from cachefs._agent.caching.membership import following_membership
 from cachefs._agent.caching.overhearing import Overhearing
 from cachefs._agent.caching.relaying import Relaying, site_hold
 from cachefs._agent.caching.stand_ins import examine_if_due
+from cachefs._agent.caching.standing import Backoff
 from cachefs._agent.caching.upkeep import explain_waiting, require_room
 from cachefs._agent.engine.wants import Goal, Next, Want
 from cachefs._agent.neighbours.service import Service
@@ -35,8 +36,6 @@ _TIMEOUT = 120.0
 _LOCAL_FILL_HOLD = 1.0
 """`place` fills local caches itself, so partners may never come, and it waits 5 s for our lock."""
 _LONGEST_PAUSE = 60.0
-_PAUSE_WHILE_CUT_OFF = 3.0
-"""Short, so that a placement resumes soon after the network does."""
 _LOCK_PAUSE = 5.0
 _LOOK_AGAIN = 20.0
 """Seconds between two looks at a hand-over, if no neighbour has news."""
@@ -100,7 +99,7 @@ def _keep_full(
                 return
         raise _CacheReplacedError
 
-    pause, said, waiting = 1.0, "", NOTHING
+    pause, cut_off, said, waiting = 1.0, Backoff(), "", NOTHING
     while True:
         require_same_cache()
         try:
@@ -119,9 +118,11 @@ def _keep_full(
             elif str(error) != said:
                 log.warning("%s", error)
             on_state(said := str(error))
-            time.sleep(pause)
-            cut_off = isinstance(error, UnreachableError)
-            pause = min(2 * pause, _PAUSE_WHILE_CUT_OFF if cut_off else _LONGEST_PAUSE)
+            if isinstance(error, UnreachableError):
+                time.sleep(cut_off.after_failure(time.monotonic()))
+            else:
+                time.sleep(pause)
+                pause = min(2 * pause, _LONGEST_PAUSE)
 
 
 def _take_placement(

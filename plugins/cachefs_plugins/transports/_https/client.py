@@ -6,6 +6,7 @@ import ssl
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 
 from cachefs import CachefsError
 from cachefs.toolkit import KIB, FormatError
@@ -23,6 +24,9 @@ LEAST_PATIENCE = 2.0
 """Even past the deadline, a call gets a fair chance."""
 _PIECE = 256 * KIB
 _ACCELERATED = 0.4
+_FIRST_REST, _LONGEST_REST = 5.0, 900.0
+"""Seconds without a connection after a rejection, which double. Each try costs the link a
+handshake, and only an origin that is put back as it was would answer otherwise."""
 _IF_MOVED = ", or if the origin has a new address, run `cachefs agent set-origin HOST:PORT`"
 
 
@@ -99,7 +103,10 @@ class Endpoint:
 
 
 class DaemonClient(Endpoint):
-    """The daemon, recognised by its certificate's pin before anything is sent to it."""
+    """The daemon, recognised by its certificate's pin before anything is sent to it.
+
+    If either end does not know the other, that rejection is repeated for a while without asking.
+    """
 
     def __init__(
         self, address: Address, pin: bytes, secret: str = "", deadline: Callable[[], float] = _never
@@ -109,6 +116,8 @@ class DaemonClient(Endpoint):
         self._pin, self.secret = pin, secret
         self.round_trip = 0.0
         """Seconds, as the last connection showed."""
+        self._rejection = CachefsError()
+        self._rest, self._rests_until = _FIRST_REST, 0.0
         if secret:
             self.headers["Authorization"] = f"Bearer {secret}"
 
@@ -144,6 +153,11 @@ class DaemonClient(Endpoint):
         self.idle.append(connection)
         return None
 
+    def connect(self, patience: float, offer: str = "") -> http.client.HTTPConnection:
+        if time.monotonic() < self._rests_until:
+            raise copy(self._rejection)
+        return super().connect(patience, offer)
+
     def secure(self, plain: socket.socket, offer: str) -> socket.socket:
         with no_fork():
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
@@ -157,15 +171,23 @@ class DaemonClient(Endpoint):
         self.round_trip = _round_trip(secured, time.monotonic() - began)
         if pin_of(secured.getpeercert(binary_form=True) or b"") != self._pin:
             secured.close()
-            raise CachefsError(
+            stranger = CachefsError(
                 f"The server at {self.address} does not have the origin's certificate; "
                 "check the address, which `cachefs agent set-origin` changes, or join with a new "
                 "invite if the origin was set up anew."
             )
+            raise self._rest_after(stranger)
         return secured
 
     def refusal(self, status: int, text: str) -> CachefsError:
-        return wire.error_of(status, text)
+        error = wire.error_of(status, text)
+        return self._rest_after(error) if isinstance(error, wire.NotEnrolledError) else error
+
+    def _rest_after(self, rejection: CachefsError) -> CachefsError:
+        if (now := time.monotonic()) >= self._rests_until:
+            self._rejection, self._rests_until = copy(rejection), now + self._rest
+            self._rest = min(2 * self._rest, _LONGEST_REST)
+        return rejection
 
 
 def begin_tls(

@@ -4,7 +4,6 @@ import threading
 import time
 from abc import abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -180,9 +179,10 @@ class HttpsLink(Link):
             is_answered = self._control.is_answered(wait)
             if is_answered is not False or self._control.is_connected:
                 return is_answered
-        with suppress(CachefsError):
+        try:
             return bool(self.control())
-        return False
+        except CachefsError as error:
+            return isinstance(error, wire.NotEnrolledError)
 
     def daemon_is_up(self) -> bool:
         return bool(self.ping(float("inf")))

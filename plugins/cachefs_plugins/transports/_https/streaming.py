@@ -312,7 +312,7 @@ class StreamingControl(Control):
                 case frames.Cut():
                     self._end_item(None)
                 case frames.Failed(request=""):
-                    raise wire.error_of(record.status, record.text)
+                    raise self._daemon.refusal(record.status, record.text)
                 case frames.Failed() if inbox := self._inboxes.get(record.request):
                     inbox.failure = inbox.failure or wire.error_of(record.status, record.text)
             self._changed.notify_all()
