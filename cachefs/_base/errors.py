@@ -22,7 +22,14 @@ class TryLaterError(CachefsError):
 
 
 class CappedError(TryLaterError):
-    """The link's data cap is reached. The message names no path, so anybody may be shown it."""
+    """The link's data cap is reached. The message names no path, so anybody may be shown it.
+
+    `cap` has some words that name the cap, and the day on which it ends.
+    """
+
+    def __init__(self, message: str, cap: str = "") -> None:
+        super().__init__(message)
+        self.cap = cap
 
 
 class FormatError(CachefsError):

@@ -309,8 +309,8 @@ class Refused(Struct, frozen=True, tag=4, array_like=True):
 
     reason: str
     temporary: bool = False
-    capped: bool = False
-    """The link's `data_cap` is the cause, so the agent should do without the daemon if it can."""
+    cap: str = ""
+    """As `Remarks.cap`, if that is the cause. The agent then does without the daemon if it can."""
 
 
 class Waiting(Struct, frozen=True, tag=5, array_like=True):

@@ -74,7 +74,10 @@ def test_a_cap_holds_through_a_kill_and_what_is_local_goes_on(tmp_path):
         for number in range(6000):
             (site.library / "new" / sha512(bytes(number)).hexdigest()).touch()
         site.at_origin("place").wait()
-        site.verify([site.get("user2", names=["file9"])])
+        site.verify([get := site.get("user2", names=["file9"])])
+        assert f"data cap of 30.0 MB until {ends}, so this is the library as" in get.log
+        (get := site.get("user2", names=[f"new/{sha512().hexdigest()}"])).wait(75)
+        assert f"data cap of 30.0 MB until {ends}" in get.log
         (get := site.get("user2", "--hold", "1h", names=["new/file5"])).wait(75)
         assert "data cap" in get.log
         assert "data cap is reached" in site.at_origin("doctor").wait(1)

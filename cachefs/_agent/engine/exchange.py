@@ -96,8 +96,8 @@ class Exchange:
             return None
         notice, self._count = self._unread.popleft(), self._count + 1
         if isinstance(notice, Refused):
-            if notice.capped:
-                raise CappedError(show(notice.reason))
+            if notice.cap:
+                raise CappedError(show(notice.reason), notice.cap)
             raise (RefusedForNowError if notice.temporary else UsageError)(show(notice.reason))
         if isinstance(notice, Waiting):
             self._obstacle = show(notice.reason)

@@ -196,6 +196,7 @@ class Transfer:
         want = self.want
         yield from self._close_requests()
         self._enter(State.CHOOSING)
+        want.hear_of_cap(refusal.cap)
         yield from self._take(Reach.MACHINE)
         yield from self._take_from_site()
         if (yield from work(want.has_formers)):

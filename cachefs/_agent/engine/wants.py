@@ -160,6 +160,9 @@ class Want(ABC):
         """The daemon will serve the request, and its catalog is in force."""
         return Next.FOLLOW
 
+    def hear_of_cap(self, cap: str) -> None:  # noqa: B027 - optional
+        """The daemon has refused the request for its data cap. It does no I/O."""
+
     def needs(self, sent: Sent) -> bool:
         """Whether a blob has anything that is missing. It does no I/O."""
         return True

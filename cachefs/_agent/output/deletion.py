@@ -25,7 +25,7 @@ from cachefs._store.entries import FILE, FOLDER, Entry, join, parent_of
 
 NOT_REFRESHED = (
     "Nothing was deleted, since no daemon has confirmed the catalog; "
-    "get again once `cachefs serve` runs."
+    "get again once `cachefs serve` runs, and the link is under any data cap."
 )
 
 

@@ -19,8 +19,6 @@ from cachefs._base.progress import SILENT, Progress, log
 from cachefs._base.text import show
 from cachefs._store.entries import FILE
 
-OFFLINE = "No daemon is running, so this is the library as the cache last knew it."
-
 
 def get(
     agent: Agent,
@@ -63,8 +61,10 @@ def get(
         result = assembly.finish()
         delivery.close_queued()
         still_queued = bool(job.queued)
-    if delivery.offline and not assembly.answer.cap:
-        log.info("%s%s", OFFLINE, " The request stays queued." if still_queued else "")
+    if delivery.offline:
+        log.info(
+            "%s%s", assembly.offline_notice(), " The request stays queued." if still_queued else ""
+        )
     mend_quietly(agent)
     found = assembly.resolution
     problems = assembly.unmatched() + result.problems

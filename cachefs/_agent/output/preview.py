@@ -11,7 +11,6 @@ from pathlib import Path
 from cachefs._agent.output.arguments import GetArguments, checked_output
 from cachefs._agent.output.comparison import Comparison
 from cachefs._agent.output.deletion import Deletion, DeletionPlanner
-from cachefs._agent.output.get import OFFLINE
 from cachefs._agent.output.notes import NoteFile
 from cachefs._agent.output.old_copies import OldCopies
 from cachefs._agent.output.problems import WrongOutputError, not_written
@@ -29,7 +28,7 @@ def preview(agent: Agent, arguments: GetArguments, output: Path) -> GetResult:
     (delivery := Delivery(agent, survey)).run()
     survey.require_any(offline=delivery.offline)
     if delivery.offline:
-        log.info(OFFLINE)
+        log.info("%s", survey.offline_notice())
     with closing(Tree(output, "", survey.in_library, arguments.protect)) as tree:
         comparison = Comparison(tree, survey.hashes_of, delete=arguments.delete)
         difference = comparison.compare(survey.deliverable())

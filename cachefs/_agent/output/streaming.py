@@ -56,7 +56,8 @@ def _one_file(agent: Agent, arguments: GetArguments) -> tuple[Entry, bool]:
     """Return it, and whether it may be outdated, for all that its reader has been told."""
     survey = _Stream(arguments)
     (delivery := Delivery(agent, survey)).run()
-    if survey.answer.cap and delivery.has_formers():  # It asks for no bytes, so is not refused.
+    # It asks for no bytes, so the cap need not have refused it.
+    if survey.answer.cap and not delivery.offline and delivery.has_formers():
         delivery.fall_back()
     survey.require_any(offline=delivery.offline)
     found = survey.resolution

@@ -9,7 +9,7 @@ from cachefs._agent.output.arguments import GetArguments
 from cachefs._agent.output.links import Resolution, resolve_links
 from cachefs._agent.reading.last_whole import histories, last_whole, older_warning
 from cachefs._agent.requesting.assembly import Assembly
-from cachefs._base.errors import UsageError
+from cachefs._base.errors import CappedError, UsageError
 from cachefs._base.progress import log
 from cachefs._base.ranges import EVERYTHING
 from cachefs._base.text import show
@@ -138,11 +138,20 @@ class Survey(Assembly):
         ]
 
     def require_any(self, *, offline: bool = False) -> None:
-        """Raise `UsageError` if none of the paths names anything."""
+        """Raise `UsageError` if none of the paths names anything, or `CappedError` if one may."""
         found = self.resolution
         if not (found.entries or found.broken) and (unmatched := self.unmatched(1)):
+            if offline and (cap := self.answer.cap):
+                doubt = f"If it is new, it needs the link, which has reached {show(cap)}."
+                raise CappedError(f"{unmatched[0]} {doubt}", cap)
             doubt = ", but a new file is known only once `cachefs serve` runs." if offline else "."
             raise UsageError(unmatched[0].removesuffix(".") + doubt)
+
+    def offline_notice(self) -> str:
+        """A sentence for an answer that was found without the daemon."""
+        cap = show(self.answer.cap)
+        cause = f"The link has reached {cap}" if cap else "No daemon is running"
+        return f"{cause}, so this is the library as the cache last knew it."
 
     def top_folders(self) -> list[bytes]:
         """The folders that were asked for, without those inside them."""

@@ -296,8 +296,9 @@ class View:
     def _looked_up(self, lookup: Lookup, agent: Agent, began: float) -> None:
         self._refreshed_at = time.monotonic()
         self._daemon_is_silent = not lookup.confirmed and self._refreshed_at > began + _SILENCE
-        self.away_since = None if lookup.confirmed else self.away_since or self._refreshed_at
         self.cap = lookup.answer.cap
+        has_answered = lookup.confirmed or self.cap
+        self.away_since = None if has_answered else self.away_since or self._refreshed_at
         if lookup.confirmed:
             self.freshness.answered(agent.link.round_trip)
         else:

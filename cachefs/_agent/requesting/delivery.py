@@ -68,7 +68,7 @@ class Delivery(Want):
         self._intake = Intake(agent.cache, agent.user, assembly, progress)
         self._stage = Stage.NEW
         self.offline = False
-        """Whether `run` was answered without the daemon, since none runs."""
+        """Whether `run` was answered without the daemon, since none runs or it is at its cap."""
         self._resolved_at: object = None
         """The catalog's version and the unsettled paths that the assembly was resolved against."""
         self._has_begun = False
@@ -246,6 +246,9 @@ class Delivery(Want):
         misjudged = is_first and request and request.epoch != self._agent.cache.catalog.epoch
         has_some = assembly.have or self._intake.copied
         return Next.LEAVE_IF_UP if misjudged and has_some and assembly.missing else Next.FOLLOW
+
+    def hear_of_cap(self, cap: str) -> None:
+        self._assembly.answer = self._assembly.answer.with_remarks(cap=cap)
 
     def review(self) -> Next:
         is_over = self._brings_nothing or not self._assembly.missing

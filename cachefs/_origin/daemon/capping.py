@@ -80,7 +80,7 @@ class CapKeeper:
         """Those of the sessions that are to be sent nothing more, each with its last notice."""
         if (left := self._allowance()) is None or left.for_nights:
             return []
-        refused = Refused(left.night_refusal(), temporary=True, capped=True)
+        refused = Refused(left.night_refusal(), temporary=True, cap=left.description)
         queued = (session for session in sessions if session.waiter)
         by_night = (it for it in queued if it.request.kind == "fill" or it.is_nightly)
         return [(it, refused) for it in (by_night if left.for_days else queued)]
@@ -93,7 +93,7 @@ class CapKeeper:
         if not (changes and (left := self._allowance())):
             return 0
         if changes.size > max(left.cap.size - left.used, _SMALL_CHANGES):
-            raise CappedError(left.refusal())
+            raise CappedError(left.refusal(), left.description)
         self.promise(changes.size)
         return changes.size
 

@@ -283,7 +283,7 @@ class SessionTable:
             if session.request.kind == "fill":
                 await self._pinning.refresh()
         except CappedError as error:
-            self.answer(session, Refused(str(error), temporary=True, capped=True))
+            self.answer(session, Refused(str(error), temporary=True, cap=error.cap))
         except (CachefsError, OSError) as error:
             self.answer(session, Refused(str(error), temporary=not isinstance(error, UsageError)))
         else:
