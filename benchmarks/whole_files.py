@@ -1,9 +1,8 @@
 """The files that a site's real caches hold whole while machines are off, and twelve reading one.
 
-`CASES` in the environment may name some of: 12, 6, 30, reading.
+`whole_files:WORD,WORD` chooses among the sites of 12, 6 and 30, and `reading`, which is timed.
 """
 
-import os
 import random
 import statistics
 from collections.abc import Iterator
@@ -24,8 +23,8 @@ SITES = {12: ("1/3", {3: 100, 6: 93}), 6: ("36%", {3: 75}), 30: ("2%", {15: 27})
 _SAMPLES, _RUNS = 500, 5
 
 
-def measure(scratch: Path) -> Iterator[Figure]:
-    cases, chance = os.environ.get("CASES", "12 6 30 reading").split(), random.Random(0)
+def measure(scratch: Path, choice: str = "12,6,30,reading") -> Iterator[Figure]:
+    cases, chance = choice.split(","), random.Random(0)
     sizes = {f"file{n}": int(chance.lognormvariate(0, 1) * 200_000) + 1 for n in range(120)}
     library = write_files(scratch / "library", sizes)
     for users in (users for users in SITES if str(users) in cases):
@@ -39,19 +38,41 @@ def measure(scratch: Path) -> Iterator[Figure]:
 
 def _whole(folder: Path, library: Path, users: int) -> Iterator[Figure]:
     (budget, targets), chance, held = SITES[users], random.Random(0), []
-    with Network() as network, Site(network, folder, library, "multicast", users, budget) as site:
-        site.fill()
+    with (
+        Network() as network,
+        Site(network, folder, library, "multicast", users, budget, patient=True) as site,
+    ):
+        site.at_origin("place").wait()
+        site.serve()
+        site.enrol()
+        for user in site.hosts:  # In turn, since thirty machines share the cores of one here.
+            site.at(user, "agent", "sync").wait()
+        site.daemon.kill()
         for user in site.hosts:
             cache = Cache(site.cache(user))
             with cache.catalog as catalog, closing(SegmentSource(cache, user)) as source:
-                spans = (Ranges.span(it.address, it.end) for it in catalog.entries("size > 0"))
+                entries = catalog.entries("size > 0")
+                names = [it.path.decode() for it in entries]
+                spans = (Ranges.span(it.address, it.end) for it in entries)
                 files = list(map(catalog.recipes.covering(EVERYTHING).stored, spans))
                 held.append(source.held(EVERYTHING))
+        on = chance.sample(range(users), users - max(targets))
+        there = Ranges.union(held[number] for number in on)
+        whole = [name for name, file in zip(names, files, strict=True) if not file - there]
+        _read_offline(site, [f"user{number + 1}" for number in on], whole)
     for off, target in targets.items():
         ons = (Ranges.union(chance.sample(held, users - off)) for _ in range(_SAMPLES))
         part = statistics.fmean(not file - on for on in ons for file in files)
         what = f"Whole files: {users} machines with {budget} each, of which {off} are off"
-        yield Figure(what, "", "", 100 * part, target, "% of files", at_least=True)
+        method = f"{len(files)} files, over {_SAMPLES} choices of who is off"
+        yield Figure(what, method, "", 100 * part, target, "% of files", at_least=True)
+
+
+def _read_offline(site: Site, users: list[str], names: list[str]) -> None:
+    """Check for one choice of machines that the files which count can really be read."""
+    site.switch_on(users)
+    site.acquainted()
+    site.verify([site.get(users[0], names=names)])
 
 
 def _rush(folder: Path, library: Path, scheme: str) -> float:
