@@ -6,6 +6,8 @@ from functools import cache
 from msgspec import Struct
 
 from cachefs._base.records import dump, load
+from cachefs._base.text import some_of
+from cachefs._base.units import format_size
 from cachefs._origin.config import Config
 from cachefs._origin.home import Home
 from cachefs._origin.library.catalog import OriginCatalog
@@ -13,6 +15,8 @@ from cachefs._protocol.pins import KeepReport, PinList, Pinned
 from cachefs._store.kept_update import stored_for
 
 _KEY = "pins"
+LAYOUT_PIN_BYTES = "planned_pin_bytes"
+"""The catalog's note of how much the last placement was to put into every cache."""
 _STAYS_URGENT = 86400.0
 """Seconds after a pin's time for which a machine that is late still fetches it by day."""
 
@@ -59,6 +63,19 @@ def paths_for_layout(home: Home, now: float) -> list[bytes]:
     """The pins that the layout must hold, like the config's, so that older agents get them too."""
     for_all = [pin.path for pin in read_pins(home.catalog, now) if pin.users is None]
     return for_all if for_all and released_users(home) else []
+
+
+def layout_shortage(home: Home) -> list[str]:
+    """A sentence, if the last placement had no room for all of the config's `pin`."""
+    size, cohorts = home.catalog.get(LAYOUT_PIN_BYTES, 0), home.catalog.index.outline().cohorts
+    if not (short := [it for it in cohorts if it.members and it.budget < size]):
+        return []
+    users = [user for cohort in short for user in cohort.members]
+    return [
+        f"The config's pin takes {format_size(size)}, and is not whole for {some_of(users)}, with "
+        f"room for only {format_size(min(it.budget for it in short))}; pin less, or raise "
+        "cache_size, and run `cachefs place`."
+    ]
 
 
 def list_for(user: str, pins: Sequence[Pin], config: Config, now: float) -> PinList:

@@ -17,6 +17,7 @@ from cachefs._base.units import parse_budget
 from cachefs._planning.layout.model import Outline, Segment
 from cachefs._store.cache import Cache
 from cachefs._store.catalog import Catalog
+from cachefs._store.entries import FILE
 from cachefs._store.holdings import Holdings
 from cachefs._store.patterns import Patterns
 from cachefs._store.segments import Segments, segment_id
@@ -41,20 +42,30 @@ def room_for_segments(cache: Cache, catalog: Catalog, user: str) -> int:
     return whole_budget(outline, user) - cache.kept.bytes.held().size - recent
 
 
-def matching(catalog: Catalog, patterns: tuple[str, ...]) -> Ranges:
-    """The stored addresses of the files that some patterns cover."""
+class ConfigPin(NamedTuple):
+    """The files that the config's `pin` covers: their number, size and stored addresses."""
+
+    files: int = 0
+    size: int = 0
+    stored: Ranges = NOTHING
+
+
+def config_pin(catalog: Catalog, pin: tuple[str, ...], never_cache: tuple[str, ...]) -> ConfigPin:
     with catalog.reading():
-        return (
-            _matching(catalog, (catalog.epoch, catalog.serial), patterns) if patterns else NOTHING
-        )
+        version = catalog.epoch, catalog.serial
+        return _config_pin(catalog, version, pin, never_cache) if pin else ConfigPin()
 
 
 @lru_cache(maxsize=4)
-def _matching(catalog: Catalog, version: object, patterns: tuple[str, ...]) -> Ranges:
-    covers = Patterns(patterns).covers
+def _config_pin(
+    catalog: Catalog, version: object, pin: tuple[str, ...], never_cache: tuple[str, ...]
+) -> ConfigPin:
+    is_pinned, is_barred = Patterns(pin).covers, Patterns(never_cache).covers
     with catalog.reading() as connection:
-        files = connection.execute("SELECT path, address, address + size FROM files WHERE size > 0")
-        return catalog.recipes.stored(Ranges((at, end) for path, at, end in files if covers(path)))
+        rows = connection.execute("SELECT path, address, size FROM files WHERE kind = ?", (FILE,))
+        files = [(at, n) for path, at, n in rows if is_pinned(path) and not is_barred(path)]
+        stored = catalog.recipes.stored(Ranges((at, at + n) for at, n in files if n))
+    return ConfigPin(len(files), sum(n for _, n in files), stored)
 
 
 class _Share(NamedTuple):
@@ -74,7 +85,8 @@ class Room:
     def __init__(self, cache: Cache, catalog: Catalog, user: str) -> None:
         self._kept, record = cache.kept, cache.kept.record()
         with catalog.reading(), closing(Segments(cache.segment_folder, catalog, user)) as segments:
-            outline, ruled = catalog.index.outline(), matching(catalog, record.pin_list.in_layout)
+            outline, pins = catalog.index.outline(), record.pin_list
+            ruled = config_pin(catalog, pins.in_layout, pins.never_cache).stored
             self.budget, self._recent = whole_budget(outline, user), outline.recent_room(user)
             self._shares: dict[int, _Share] = {}
             for segment in segments.find(segments.planned()):
@@ -93,11 +105,19 @@ class Room:
         self._planned_bytes, self._recent_left = 0, self._recent
         self.held_bytes = 0
         """The size of the layout's segments that are here, and have not been set aside."""
+        self.elsewhere = NOTHING
+        """The addresses that neighbours are known to have too. Segments of those go first."""
 
     @property
     def free(self) -> int:
         """The most bytes that can be kept with what has been set aside."""
         return self.budget - self._planned_bytes - self._recent_left
+
+    @property
+    def whole_here(self) -> Ranges:
+        """The addresses of the layout's segments that are here with all their rows."""
+        here = (it for id_, it in self._shares.items() if it.is_whole and id_ in self._held)
+        return Ranges.union(it.segment.ranges for it in here)
 
     def capacity(self, wanted: Ranges) -> int:
         """The most bytes that can be kept, if they are those at `wanted`."""
@@ -137,9 +157,11 @@ class Room:
         id_, ranges = share.segment.id, share.segment.ranges
         # To give up a segment that is not here costs the link nothing.
         is_here = id_ in self._held and id_ not in self._given_up
-        own_part = (ranges - kept).size / ranges.size
+        own_part = (own := ranges - kept).size / ranges.size
+        sole_part = (own - self.elsewhere).size / ranges.size
         helps = is_here and ranges.overlaps(to_come)
-        worth = self._must_stay(share, kept), helps, is_here, own_part, share.is_whole, -id_
+        stays = self._must_stay(share, kept)
+        worth = stays, helps, is_here, sole_part, own_part, share.is_whole, -id_
         self._worth[id_] = worth
         heappush(self._queue, (worth, id_))
 

@@ -75,11 +75,20 @@ class _Older(NamedTuple):
 class KeptUpdate:
     """One update, to the catalog as it is when this is made. It needs the fill lock.
 
-    `free` chooses the outgoing segments that make room. See `Unplanned`.
+    `free` chooses the outgoing segments that make room. See `Unplanned`. At a site, `elsewhere`
+    tells which of some addresses the neighbours have whole.
     """
 
-    def __init__(self, cache: Cache, user: str, free: Free | None = None) -> None:
-        self._free = free
+    def __init__(
+        self,
+        cache: Cache,
+        user: str,
+        free: Free | None = None,
+        elsewhere: Callable[[Ranges], Ranges] | None = None,
+    ) -> None:
+        self._free, self._elsewhere = free, elsewhere
+        self._only_here = NOTHING
+        """What no neighbour had of this cache's segments, when they began to make room."""
         self._cache, self._user, self._bytes = cache, user, cache.kept.bytes
         self._record, catalog = cache.kept.record(), cache.catalog
         with catalog.reading():
@@ -141,9 +150,7 @@ class KeptUpdate:
         files = [it for it in self._lacking(held) if only(it.wish)]
         if files:
             progress.begin("Keeping", (Ranges.union(it.stored for it in files) - held).size)
-            self._unplanned = self._unplanned or Unplanned(
-                self._cache, self._segments, self._planned, self._free
-            )
+            self._prepare_room()
         for step in _steps(files, self._recipe.having(held)):
             try:
                 fill(step)
@@ -167,6 +174,12 @@ class KeptUpdate:
     def lacking(self, only: Callable[[Pinned], bool]) -> list[Entry]:
         """The files that have room, and are not whole yet."""
         return [file.entry for file in self._lacking(self._bytes.held()) if only(file.wish)]
+
+    def lost_to_site(self) -> int:
+        """How many bytes have made room although no running neighbour has them."""
+        if not self._only_here:
+            return 0
+        return (self._only_here - self._room.whole_here - self._bytes.held()).size
 
     def shortage(self) -> str:
         """A sentence on the files that are `left_out`."""
@@ -220,6 +233,16 @@ class KeptUpdate:
 
     def _lacking(self, held: Ranges) -> list[_File]:
         return [file for file in self._files if file.stored - held]
+
+    def _prepare_room(self) -> None:
+        """Look once at what could make room, before the first bytes need any."""
+        if self._unplanned:
+            return
+        self._unplanned = Unplanned(self._cache, self._segments, self._planned, self._free)
+        if self._elsewhere and (here := self._room.whole_here):
+            self._room.elsewhere = self._elsewhere(here)
+            self._only_here = here - self._room.elsewhere
+            self._make_room(self._held)
 
     def _store(self, blocks: Runs) -> int:
         """Make room for some blocks and write them. Return how many bytes were new."""

@@ -100,6 +100,7 @@ def test_a_pin_for_some_users_touches_no_other_and_leaves_when_it_lapses(fleet, 
         (["films/0", "--users", "anna"], "There is no user 'anna'"),
         (["films/0", "--by", "2020-01-01"], "has passed"),
         (["films/0", "--remove"], "has no pin"),
+        (["index", "--remove"], "pinned by `pin` in cachefs.toml"),
     ],
 )
 def test_a_refusal_says_why_and_changes_nothing(fleet, arguments, said):
@@ -126,14 +127,16 @@ def test_a_kept_folder_stays_current_and_is_mended(fleet):
     cache, daemon = fleet.cache("ana"), fleet.serve()
     refused = fleet.agent("ana", "keep", "films", code=2)
     assert "That takes 10.0 MB, and only 3.6 MB of this cache's budget of 4.0 MB" in refused.err
-    assert fleet.agent("ana", "keep", "lesson [1]").out.split()[-4:] == ["3", "1.5", "MB", "whole"]
+    lesson, index = fleet.agent("ana", "keep", "lesson [1]").out.splitlines()[1:]
+    assert lesson.split()[-4:] == ["3", "1.5", "MB", "whole"]
+    assert index.split() == ["/index/", "(pinned)", "1", "400.0", "kB", "whole"]
     assert "only 2.1 MB of ana's" in fleet.origin("pin", *list(OTHERS)[:3], code=2).err
 
     fleet.write({"lesson [1]/film": 1_400_000}, seed=1)
     assert fleet.agent("ana", "sync")
     running = fleet.start("agent", "run", "--cache-dir", cache)
     fleet.write({"lesson [1]/new": 50_000})
-    wait_until(lambda: [(it.files, it.lacking_bytes) for it in kept_paths(cache)] == [(4, 0)])
+    wait_until(lambda: [(it.files, it.lacking_bytes) for it in kept_paths(cache)[:1]] == [(4, 0)])
     running.stop()
 
     with closing(sqlite3.connect(cache / "kept.db")) as database, database:
@@ -150,5 +153,16 @@ def test_a_kept_folder_stays_current_and_is_mended(fleet):
         "part of 'lesson [1]'"
         in fleet.agent("ana", "keep", "lesson [1]/new", "--remove", code=2).err
     )
-    assert fleet.agent("ana", "keep", "lesson [1]", "--remove").out == "Nothing is kept.\n"
+    assert "lesson" not in fleet.agent("ana", "keep", "lesson [1]", "--remove").out
     assert not (cache / "kept.db").exists()
+
+
+def test_a_pin_in_the_config_that_cannot_fit_is_named_with_the_numbers(fleet):
+    config = fleet.config.read_text()
+    fleet.config.write_text(config.replace('["/index/"]', '["/index/", "/films/"]'))
+    said = "pin takes 10.4 MB, and is not whole for ana, bo, cy, with room for only 4.0 MB"
+    assert said in fleet.origin("place").err
+    assert said in " ".join(fleet.status()["notes"])
+    assert kept_paths(fleet.cache("ana"))[0].lacking_bytes == 10_400_000 - BUDGET
+    fleet.config.write_text(config)
+    assert "pin takes" not in fleet.origin("place").err

@@ -1,7 +1,7 @@
 """`cachefs agent keep`: adding to, taking from and listing what this machine keeps whole."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,18 +10,20 @@ from cachefs._agent.caching.keeper import Keeper
 from cachefs._agent.reading.blocks import Lookup
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.delivery import Delivery
+from cachefs._agent.sources.segments import SegmentSource
 from cachefs._base.errors import TryLaterError, UsageError
 from cachefs._base.progress import SILENT, Progress, log
-from cachefs._base.ranges import NOTHING
+from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.text import plural, show
 from cachefs._base.units import format_size
 from cachefs._platform.locks import is_locked, locked
 from cachefs._protocol.pins import MOST_PATHS, Need
 from cachefs._store.cache import Cache
 from cachefs._store.entries import ranges_of
-from cachefs._store.kept_room import Room
+from cachefs._store.kept_room import Room, config_pin
 from cachefs._store.kept_update import KeptUpdate, files_of, stored_for
 from cachefs._store.naming import is_within, literal_path, path_as_text, shown_path
+from cachefs._store.patterns import Patterns
 from cachefs._store.selection import clean_path
 
 
@@ -84,6 +86,8 @@ def _why_not_kept(cache: Cache, path: bytes) -> str:
         )
     if any(is_within(path, pin.path) for pin in record.pin_list.pins):
         return f"'{name}' is pinned by the origin's admin, who can run `cachefs pin --remove`."
+    if path and Patterns(record.pin_list.in_layout).covers(path, folder=True):
+        return f"'{name}' is pinned by the origin's admin, who can change `pin` in its config."
     return f"'{name}' is not kept here; `cachefs agent keep` lists what is."
 
 
@@ -128,6 +132,7 @@ class KeptPath:
     """One line of `agent keep`. The field names are the JSON keys."""
 
     path: str
+    """A file or folder, or the patterns of the config's `pin`."""
     pinned: bool
     """Whether it is the origin's admin who has it kept."""
     files: int
@@ -138,13 +143,25 @@ class KeptPath:
 def kept_paths(folder: Path) -> list[KeptPath]:
     """What a cache is to keep, by its own catalog."""
     cache = Cache(folder)
-    cache.identity()
+    user = cache.identity().user
     record, found = cache.kept.record(), []
-    with cache.catalog as catalog, cache.kept.bytes as kept:
+    pins = record.pin_list
+    with (
+        cache.catalog as catalog,
+        cache.kept.bytes as kept,
+        closing(SegmentSource(cache, user)) as segments,
+    ):
         held = kept.held() if record.wishes and record.epoch == catalog.epoch else NOTHING
+
+        def lacking(stored: Ranges) -> int:
+            return (stored - held - segments.held(stored - held)).size
+
         for number, wish in enumerate(record.wishes):
-            files = files_of(catalog, wish.path, record.pin_list.never_cache)
-            lacking = catalog.recipes.stored(ranges_of(files)) - held
+            files = files_of(catalog, wish.path, pins.never_cache)
+            left = lacking(catalog.recipes.stored(ranges_of(files)))
             size, is_pin = sum(file.size for file in files), number >= len(record.paths)
-            found.append(KeptPath(path_as_text(wish.path), is_pin, len(files), size, lacking.size))
+            found.append(KeptPath(path_as_text(wish.path), is_pin, len(files), size, left))
+        if pins.in_layout:
+            count, size, stored = config_pin(catalog, pins.in_layout, pins.never_cache)
+            found.append(KeptPath(" ".join(pins.in_layout), True, count, size, lacking(stored)))
     return found

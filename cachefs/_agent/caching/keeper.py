@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from cachefs._agent.caching.fill import NO_SEGMENT, TAKEN_OVER, Fill, PinsChangedError
-from cachefs._agent.caching.making_room import RoomForKept
+from cachefs._agent.caching.making_room import RoomForKept, held_by_neighbours
 from cachefs._agent.engine.wants import Goal
 from cachefs._agent.reading.blocks import InMemory, Lookup
 from cachefs._agent.requesting.agent import Agent
@@ -14,6 +14,7 @@ from cachefs._base.errors import TryLaterError
 from cachefs._base.progress import SILENT, Progress, log
 from cachefs._base.ranges import Ranges
 from cachefs._base.text import plural, show
+from cachefs._base.units import format_size
 from cachefs._platform.locks import is_locked
 from cachefs._protocol.pins import Need, Pinned
 from cachefs._store.catalog import Catalog
@@ -24,6 +25,10 @@ _FIRST_HOLD, _LATER_HOLD = 5.0, 1.0
 """Seconds to wait for the others who fetch a pin. After one step together they are in step."""
 _ROUNDS = 3
 """How often an update starts again because files change under it."""
+_LOST_TO_SITE = (
+    "Kept files have taken the room of %s that no running neighbour has; the next placement gives "
+    "that to other machines if they have room, and until then it may need the link."
+)
 
 
 class _Blocks(InMemory):
@@ -116,16 +121,19 @@ class Keeper:
         if not cache.kept.is_in_use:
             return None
         record = cache.kept.record()
+        elsewhere = partial(held_by_neighbours, agent) if agent.neighbours.membership() else None
         for _ in range(_ROUNDS):
             is_away = alone or self._look_up([wish.path for wish in record.wishes])
             if not cache.version()[1]:
                 return None
-            update = KeptUpdate(cache, agent.user, RoomForKept(agent).free)
+            update = KeptUpdate(cache, agent.user, RoomForKept(agent).free, elsewhere)
             update.begin()
             try:
                 self._fetch(update, is_away=is_away, alone=alone)
             finally:
                 update.finish()
+                if lost := update.lost_to_site():
+                    log.warning(_LOST_TO_SITE, format_size(lost))
             if (
                 not (lacking := update.lacking(self._only))
                 or alone

@@ -9,6 +9,7 @@ from cachefs._agent.neighbours.source import NeighbourSource
 from cachefs._agent.requesting.agent import Agent
 from cachefs._base.progress import log
 from cachefs._base.ranges import Ranges
+from cachefs._coding.rowset import RowSet
 from cachefs._store.kept_room import room_for_segments
 from cachefs._store.segments import Segments
 
@@ -25,6 +26,12 @@ def begin_rebuilding(
         neighbours = NeighbourSource(cache, agent.user)
         handover = HandOver(cache.catalog, segments, rebuilding, neighbours)
     return rebuilding, handover
+
+
+def held_by_neighbours(agent: Agent, among: Ranges) -> Ranges:
+    """Those of some addresses that one of the running neighbours has whole."""
+    offers = NeighbourSource(agent.cache, agent.user).offers(among)
+    return Ranges.union(it.ranges for it in offers if RowSet.outside([it.rows]) is None)
 
 
 class RoomForKept:

@@ -22,6 +22,7 @@ from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.monitor import wording
 from cachefs._origin.monitor.bill import CapStatus
 from cachefs._origin.monitor.status import Status, UserStatus, cap_status, clone_notes
+from cachefs._origin.pins import layout_shortage
 from cachefs._protocol.messages import FIRST_RELEASE
 from cachefs.transport import Finding
 
@@ -158,6 +159,7 @@ def placement(home: Home, unplaced: Callable[[], tuple[int, int]]) -> Iterator[F
 def caches(home: Home, users: Sequence[UserStatus]) -> Iterator[Finding]:
     if home.catalog.get("placed_at") is None:
         return
+    yield from (problem("pin", sentence) for sentence in layout_shortage(home))
     seated = {name for cohort in home.catalog.index.outline().cohorts for name in cohort.members}
     if new := [user.name for user in users if user.budget_bytes and user.name not in seated]:
         detail = f"{plural(len(new), 'user')} came after the last placement, such as {new[0]}"

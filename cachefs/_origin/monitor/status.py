@@ -10,6 +10,7 @@ from cachefs._origin.ledger import UserState
 from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.monitor.bill import Bill, Bills, CapStatus
 from cachefs._origin.monitor.sites import NeighbourStatus, neighbour_status
+from cachefs._origin.pins import layout_shortage
 from cachefs._origin.placement.choosing import stored_verdict
 from cachefs._origin.placement.night import OpenPlacement
 from cachefs._origin.placement.place import caches_of
@@ -139,7 +140,7 @@ def clone_notes(home: Home) -> list[str]:
 def _notes(home: Home, *, serving: bool) -> list[str]:
     notes = list(home.ledger.notes().values()) if serving else []
     notes += describe_faults(home.catalog.never_read() | home.catalog.faults())
-    notes += clone_notes(home)
+    notes += clone_notes(home) + layout_shortage(home)
     damage = home.ledger.damage_note(time.time())
     return [*notes, damage] if damage else notes
 

@@ -18,9 +18,10 @@ from cachefs._origin.pinning.timing import urgent_from
 from cachefs._origin.pins import Pin, list_for, read_pins, released_users, save_pins
 from cachefs._origin.placement.night import NO_LIMITS
 from cachefs._protocol.pins import MOST_PATHS, PinList
-from cachefs._store.kept_room import matching, whole_budget
+from cachefs._store.kept_room import config_pin, whole_budget
 from cachefs._store.kept_update import files_of, stored_for
 from cachefs._store.naming import is_within, literal_path, shown_path
+from cachefs._store.patterns import Patterns
 from cachefs._store.selection import clean_path, paths_to_check
 
 
@@ -112,6 +113,9 @@ def _why_not_pinned(home: Home, pins: list[Pin], path: bytes, users: tuple[str, 
             f"'{name}' is pinned as a part of '{shown_path(above)}'; remove that, "
             "after pinning the parts that you still need."
         )
+    patterns = home.config.policy.pin
+    if shown_path(path) in patterns or (path and Patterns(patterns).covers(path, folder=True)):
+        return f"'{name}' is pinned by `pin` in cachefs.toml; edit that, and run `cachefs place`."
     whom = f" for {some_of(users)}" if users else ""
     config = ", and the config's `pin` is changed there" if home.config.policy.pin else ""
     return f"'{name}' has no pin{whom}; `cachefs pin` lists them{config}."
@@ -148,7 +152,7 @@ def _require_room(
 ) -> None:
     catalog, config = home.catalog, home.config
     pins, outline = read_pins(catalog, now), catalog.index.outline()
-    ruled = matching(catalog, config.policy.pin) - matching(catalog, config.policy.never_cache)
+    ruled = config_pin(catalog, config.policy.pin, config.policy.never_cache).stored
     by_paths: dict[tuple[bytes, ...], Ranges] = {(): NOTHING}
     short = []
     for user in users:

@@ -11,10 +11,9 @@ from cachefs._origin.placement.place import caches_of
 from cachefs._origin.sites import sites_for_placement
 from cachefs._planning.layout.sites import held_between
 from cachefs._store.entries import ranges_of
-from cachefs._store.kept_room import matching
+from cachefs._store.kept_room import config_pin
 from cachefs._store.kept_update import files_of
 from cachefs._store.naming import path_as_text
-from cachefs._store.patterns import Patterns
 
 
 class Readiness:
@@ -82,10 +81,8 @@ def pin_statuses(home: Home, pins: Sequence[Pin] | None = None) -> list[PinStatu
 
     found, whole_config = [], Pin(b"")
     if pins is None and policy.pin:
-        ruled, barred = Patterns(policy.pin), Patterns(policy.never_cache)
-        sizes = [n for path, _, n in catalog.extents() if ruled.covers(path) > barred.covers(path)]
-        stored = matching(catalog, policy.pin) - matching(catalog, policy.never_cache)
-        found.append(status(" ".join(policy.pin), whole_config, len(sizes), sum(sizes), stored))
+        covered = config_pin(catalog, policy.pin, policy.never_cache)
+        found.append(status(" ".join(policy.pin), whole_config, *covered))
     for pin in read_pins(catalog, time.time()) if pins is None else pins:
         files = files_of(catalog, pin.path, policy.never_cache)
         size, stored = sum(file.size for file in files), catalog.recipes.stored(ranges_of(files))

@@ -14,7 +14,7 @@ from cachefs._origin.library.catalog import OriginCatalog
 from cachefs._origin.library.faults import describe_faults
 from cachefs._origin.library.scanner import Scanner
 from cachefs._origin.library.walk import require_library
-from cachefs._origin.pins import bytes_to_keep, paths_for_layout
+from cachefs._origin.pins import LAYOUT_PIN_BYTES, bytes_to_keep, paths_for_layout
 from cachefs._origin.placement import numbering
 from cachefs._origin.placement.baseline import ordinary_fill
 from cachefs._origin.placement.caches import Caches, Filled
@@ -202,6 +202,7 @@ def _plan(home: Home, *, relayout: bool) -> _Plan | None:
         inventory = replace(inventory, folders=small_files(catalog) if sites else ())
         old = catalog.layout()
         placed = {"placed_files": catalog.count_versions(), "placed_end": catalog.next_address}
+        placed[LAYOUT_PIN_BYTES] = (inventory.pin - inventory.never_cache).size
     del history  # A million paths take much room, and the inventory has their counts.
 
     inventory, evidence = replace(inventory, sites=sites), gather_evidence(home, time.time())

@@ -3,11 +3,13 @@
 import time
 from dataclasses import dataclass, field
 
+from cachefs._base.progress import log
 from cachefs._base.text import show
 from cachefs._base.units import format_size
 from cachefs._origin.cap import format_day
 from cachefs._origin.home import Home
 from cachefs._origin.library.faults import describe_faults
+from cachefs._origin.pins import layout_shortage
 from cachefs._origin.placement.caches import Caches, Filled
 from cachefs._origin.placement.choosing import stored_verdict
 from cachefs._planning.layout.model import Outline
@@ -82,6 +84,8 @@ def report(
     totals = *catalog.totals(), filled.moved, pending
     link = pending if home.transport.local else link
     cap = _cap_sentence(home, link) if pending else ""
+    for sentence in layout_shortage(home):
+        log.warning("%s", sentence)
     return PlaceResult(*totals, tiers, stopped, problems, choice, cap, link)
 
 

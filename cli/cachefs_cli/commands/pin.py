@@ -52,7 +52,7 @@ def pin(
     from cachefs._origin.pinning.changing import Added, Terms, add_pins, remove_pins
     from cachefs._origin.pinning.readiness import pin_statuses
     from cachefs._origin.pinning.waiting import wait_for_agents
-    from cachefs._origin.pins import read_pins
+    from cachefs._origin.pins import layout_shortage, read_pins
     from cachefs._origin.placement.local import keep_locally
 
     is_timed = now or by is not None or until is not None
@@ -71,7 +71,7 @@ def pin(
         concerned = added.pins[0].users_among(origin.config.users)
     for line in added.remarks:
         log.info("%s", line)
-    for line in added.problems:  # Nobody should have to wait to hear of those.
+    for line in added.problems + layout_shortage(origin):  # They are said before any wait.
         log.warning("%s", line)
     with showing_progress() as progress:
         problems = keep_locally(origin, concerned, progress) if origin.transport.local else []
