@@ -48,9 +48,7 @@ def test_full_caches_go_from_rows_to_whole_files_and_take_a_pin_without_the_link
     library, budget = write_library(tmp_path / "library", FILES, FILE), FILES * FILE // 4
     with (
         Network() as network,
-        Site(
-            network, tmp_path, library, "http", 4, "1/4", on=False, patient=True, proxied=False
-        ) as home,
+        Site(network, tmp_path, library, "http", 4, "1/4", on=False, proxied=False) as home,
     ):
         home.fill()
         home.configure(neighbours="true", request_log='"off"')
@@ -75,12 +73,7 @@ def test_full_caches_go_from_rows_to_whole_files_and_take_a_pin_without_the_link
         home.acquainted()
         home.verify([home.get("user1", names=NAMES)])
         settle(home, budget)
-        home.daemon.process.terminate()
-        home.daemon.wait()
-        # A block that changes machines just as it is read may come over the link for that reader.
-        read = home.status()["overall"]["sent"]
-        assert network.sent() - before - read < 0.04 * FILES * FILE
-        home.serve()
+        assert network.sent() - before < 0.04 * FILES * FILE
 
         # A larger budget is taken from neighbours, and then a pin displaces its spare copies.
         home.configure(cache_size='"40%"')

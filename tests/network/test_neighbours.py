@@ -10,9 +10,11 @@ import shutil
 import socket
 import ssl
 import sys
+import time
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -173,7 +175,7 @@ def test_streams_the_mount_and_the_web_use_neighbours_also_with_the_link_cut(sit
 
 
 def test_one_that_was_only_busy_is_used_again_long_before_its_verdict_lapses(site):
-    """It comes first, since a trial that is passed is the last for a while."""
+    """It comes first, since trials grow rarer."""
     with misbehaving(site, "silent"):
         get(site)
         assert avoided(site) == {"user6": Verdict.STALLED}
@@ -214,10 +216,12 @@ def refill(site, path):
     return repair.log
 
 
-def test_a_fill_too_waits_only_once_for_one_that_is_silent(site):
-    with misbehaving(site, "silent"):
+def test_a_fill_waits_for_one_that_is_too_busy_for_a_reader(site):
+    """It alone has some of the lost rows."""
+    before = site.state("user1").report().placed
+    with misbehaving(site, "busy"):
         assert refill(site, path := min(site.segments(["user1"]))).count("going on without") == 1
-        assert "going on without" not in refill(site, path)
+    assert site.state("user1").report().placed - before > path.stat().st_size
 
 
 def test_commands_that_follow_each_other_closely_all_find_the_neighbours(site):
@@ -416,16 +420,20 @@ def test_a_newcomer_fills_from_its_neighbours_even_by_day(site):
     assert contents.pop("user7") in contents.values()
 
 
-def test_an_agent_behind_a_slow_link_is_not_pulled_from(site):
-    far = site.hosts["user4"]
+def test_an_agent_behind_a_slow_link_is_not_pulled_from(site, monkeypatch):
+    far, long_ago = site.hosts["user4"], time.time() - 60
     far.run("tc", "qdisc", "add", "dev", "eth0", "root", "tbf", *SLOW_LINK)
     try:
-        (site.state("user7").folder / "verdicts").unlink()
+        state, route = site.state("user7"), f"user user4 at {far.address}"
+        (state.folder / "verdicts").unlink()
+        with monkeypatch.context() as earlier:  # A first finding, which has lapsed by now.
+            earlier.setattr("cachefs._agent.neighbours.state.time", Mock(time=lambda: long_ago))
+            state.judge(Verdict.SEEMS_FAR, route)
         before = sent_by(far)
         assert get(site, "user7")[0] < LITTLE
         probes = sent_by(far) - before
         assert probes < 3.5 * wire.PROBE_SIZE
-        assert site.state("user7").verdicts()[f"user user4 at {far.address}"] is Verdict.FAR
+        assert state.verdicts()[route] is Verdict.FAR
         get(site, "user7")
         assert sent_by(far) - before - probes < LITTLE
     finally:

@@ -75,7 +75,7 @@ def test_a_site_keeps_its_older_version_until_it_has_all_of_the_next(tmp_path):
     old = (library / "film").read_bytes()
     with (
         Network("1gbit") as network,
-        Site(network, tmp_path, library, "http", 2, "1600KiB", patient=True, proxied=False) as site,
+        Site(network, tmp_path, library, "http", 2, "1600KiB", proxied=False) as site,
     ):
         site.fill()
         new = (write_files(library, {"film": 3 * MIB}, 1) / "film").read_bytes()

@@ -39,6 +39,7 @@ def send(self, connection, data):
     elif mode() == "hanging up":
         raise ConnectionResetError
     else:
+        time.sleep(2 if data and mode() == "busy" else 0)
         true_send(self, connection, data)
 
 

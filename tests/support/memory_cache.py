@@ -278,8 +278,8 @@ class MemorySite:
     def usable(self, reach):
         return [it for it in self.neighbours if admits(reach, self.verdicts.get(it.user))]
 
-    def adds_anybody(self, _reach):
-        return False
+    def on_trial(self):
+        return set()
 
     def count(self, **_):
         pass

@@ -22,12 +22,8 @@ class Site(Deployment):
     """`cachefs`, but giving at the usual priority. At its own, it would be slow beside the work of
     other tests, and rightly avoided."""
 
-    def __init__(self, *arguments, on=True, patient=False, **options):
-        """`patient` agents wait long for a neighbour, whom other tests' work may slow."""
+    def __init__(self, *arguments, on=True, **options):
         super().__init__(*arguments, **options)
-        if patient:
-            credit = "import cachefs._agent.engine.patience as p; p.CREDIT = 20.0"
-            self.giver = (*self.giver[:2], f"{credit}; {self.giver[2]}")
         self.running = {}
         if on:
             self.configure(neighbours="true")

@@ -5,7 +5,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import gathering, plan, service, wire
 from cachefs._agent.neighbours.client import Neighbour
@@ -156,12 +155,11 @@ def test_a_witness_is_given_up_when_neighbours_are_turned_off(tmp_path, monkeypa
     assert not turns.witness and not turns.due
 
 
-def test_one_that_passed_a_trial_and_stalls_again_serves_out_its_verdict(tmp_path, monkeypatch):
-    contact, clock = service._Contact(neighbour(tmp_path)), SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr(service, "time", clock)
-    trials = []
-    for now in range(1, 301):
-        if service._appeals(contact, Verdict.STALLED):
+def test_one_that_passes_each_trial_and_stalls_again_gets_fewer_until_it_has_behaved(tmp_path):
+    contact, trials = service._Contact(neighbour(tmp_path)), []
+    for now in [*range(1, 601), *range(2000, 2004)]:
+        if now > contact.trial_at:
             trials.append(now)
-            contact.passes(lambda: len(trials) == 4)
-    assert len(trials) == 4 and trials[-1] < 10
+            contact.book_next_trial(now)
+    assert trials[:3] == [1, 3, 5] and trials[-2:] == [2000, 2002]
+    assert len([now for now in trials if 300 < now < 600]) <= 10

@@ -47,11 +47,11 @@ def test_a_silent_one_costs_its_credit_beyond_the_time_of_the_others(greeted, ve
 
 def test_one_that_keeps_the_rate_may_take_any_time():
     assert wait([steady(1e6)], [standing := Standing()]) == [(8.0, None)]
-    assert standing.credit(8.0) == 1.3
+    assert standing.credit(Reach.NEIGHBOURS, 8.0) == 1.3
 
 
 def test_a_quick_start_earns_no_long_silence():
-    assert wait([[(0.1, 100e6), *SILENT]]) == [(1.4, Verdict.SLOW)]
+    assert wait([[(0.1, 100e6), *SILENT]]) == [(1.5, Verdict.STALLED)]
 
 
 @pytest.mark.parametrize(("rate", "verdict"), [(2e5, Verdict.SLOW), (5e4, Verdict.STALLED)])
@@ -70,13 +70,13 @@ def test_where_all_hang_the_wait_still_ends():
 def test_small_delays_add_up_and_are_forgiven_in_time():
     standings = [Standing() for _ in range(3)]
     verdicts = [wait([PROMPT, PROMPT, [(0.7, 1e6)]], standings)[2][1] for _ in range(3)]
-    assert verdicts == [None, None, Verdict.STALLED]
-    assert standings[2].credit(200.0) == standings[0].credit(0.0) == 1.3
+    assert verdicts == [None, None, Verdict.SLOW]
+    assert standings[2].credit(Reach.NEIGHBOURS, 200.0) == 1.3
 
 
 def test_with_the_origin_gone_each_call_has_three_seconds_more():
     assert wait([[(4.0, 1)]], reach=Reach.ANY_NEIGHBOUR) == [(4.0, None)]
-    assert wait([[(4.5, 1)]], reach=Reach.ANY_NEIGHBOUR)[0][1] is Verdict.STALLED
+    assert wait([[(4.5, 1)]], reach=Reach.ANY_NEIGHBOUR)[0][1] is Verdict.HUNG
 
 
 def test_a_slow_one_that_is_asked_again_must_beat_the_link():
@@ -89,9 +89,11 @@ def test_a_slow_one_that_is_asked_again_must_beat_the_link():
     assert rates(Reach.SLOW_NEIGHBOURS, 100e6) == (4e6, 1e6)
 
 
-def test_a_slow_one_is_waited_for_no_longer_than_it_has_spared():
-    it, graces = Standing(), []
-    for it.spared in (0.0, 1.3, 2.3, 100.0):
-        graces.append(it.grace(Reach.SLOW_NEIGHBOURS))
-    assert graces == pytest.approx([0, 0, 1, 3])
-    assert it.grace(Reach.NEIGHBOURS) == 0
+@pytest.mark.parametrize("reach", [Reach.SLOW_NEIGHBOURS, Reach.BUSY_NEIGHBOURS])
+def test_against_the_link_prompt_calls_make_up_for_late_ones(reach):
+    def verdicts(*calls):
+        standings = [Standing()]
+        return {wait([call], standings, reach)[0][1] for call in calls * 100}
+
+    late = [(1.2, 1)]
+    assert verdicts(late, PROMPT) == {None} != verdicts(late)

@@ -143,8 +143,6 @@ class Fill(Want):
         if not self._segments:
             self._follow_layout(None)
         yield from self._offer(reach)
-        if reach is Reach.NEIGHBOURS:  # Nobody is waiting, and the link would be slower still.
-            yield from self._offer(Reach.SLOW_NEIGHBOURS)
 
     def ask(self, *, daemon_stays: bool) -> Request:
         """With sources or old segments, it first asks only for the layout, so those go first."""
@@ -294,9 +292,7 @@ class Fill(Want):
         if spotted:  # A neighbour that offers what it does not give must not keep interrupting.
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         else:
-            self._spotted = self._from_neighbours.spot(
-                segments, self._needed, Reach.SLOW_NEIGHBOURS
-            )
+            self._spotted = self._from_neighbours.spot(segments, self._needed, Reach.NEIGHBOURS)
         self._look_at = time.monotonic() + self._pause
         return bool(spotted)
 

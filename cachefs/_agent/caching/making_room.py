@@ -23,7 +23,7 @@ def begin_rebuilding(
     rebuilding.budget = room_for_segments(cache, cache.catalog, agent.user)
     rebuilding.keep_older(successions(cache, rebuilding.files))
     if segments.cohort.gives and agent.is_serving:
-        neighbours = NeighbourSource(cache, agent.user)
+        neighbours = NeighbourSource(cache, agent.user, placed=True)
         handover = HandOver(cache.catalog, segments, rebuilding, neighbours)
     return rebuilding, handover
 

@@ -74,7 +74,7 @@ class Taking:
     def add_to(self, begun: OpenSegment, tier: Tier) -> None:
         """Read the part of a segment that the daemon was told not to send."""
         part = self._parts.get(begun.segment.id, NOTHING)
-        for reach in (Reach.MACHINE, Reach.NEIGHBOURS, Reach.SLOW_NEIGHBOURS):
+        for reach in (Reach.MACHINE, Reach.NEIGHBOURS):
             if part.overlaps(begun.missing) and self.source.reaches(reach):
                 list(self._read([begun], {tier.id: tier}, reach, part))
         if part.overlaps(begun.missing):

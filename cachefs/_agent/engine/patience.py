@@ -4,9 +4,17 @@ One rule holds for the origin and for neighbours, and `Timeout` is that rule. Wh
 has some seconds in hand. They run down, bytes that arrive earn them back at the rate that is
 expected, and the wait ends when none are left.
 
-    who          seconds in hand   expected rate          at the end
-    the origin   `--timeout`       any                    the want fails
-    a neighbour  its `Standing`    `neighbour_min_rate`   a `Verdict`, and the next source is asked
+    who          seconds in hand   expected rate   at the end
+    the origin   `--timeout`       any             the want fails
+    a neighbour  its `Standing`    the `Rates`     a `Verdict`, and the next source is asked
+
+What is expected of a neighbour depends on what would take its place, which the `Reach` says:
+
+    reach             it has to                              or else it is
+    NEIGHBOURS        keep up with the other neighbours      SLOW, and asked for what they lack
+    SLOW_NEIGHBOURS   serve a reader sooner than the link    STALLED, and asked only by fills
+    BUSY_NEIGHBOURS   keep a fill going                      HUNG, and asked only without the origin
+    ANY_NEIGHBOUR     give at all                            HUNG
 
 Bytes are wrong when their block fails its hash. Whoever is shown to have given them gets a
 `Verdict` too.
@@ -23,12 +31,9 @@ from cachefs._planning.delivery.flight import FIRST_GUESS
 from cachefs._protocol.neighbours import Membership
 
 CREDIT = 1.3
-"""The seconds for which a neighbour may hold its asker up, in all, before it is avoided."""
+"""The seconds for which a neighbour may hold a reader up."""
 _CREDIT_REGAINED = 0.01
 """The seconds of credit that a neighbour regains in each second."""
-_MOST_GRACE = 3.0
-_LATENCY = 0.05
-"""The seconds that any call may take beyond the time for its bytes."""
 _SLOWEST = 128.0 * KIB
 """Bytes per second. At least this is expected, unless the link or `neighbour_rate` is slower."""
 _ASKERS_AT_ONCE = 8
@@ -40,6 +45,39 @@ _CROWD = 3
 _BEHIND_THE_OTHERS = 1.5
 
 Callee = TypeVar("Callee", bound=Hashable)
+
+
+class Terms(NamedTuple):
+    """The seconds for which a neighbour may hold its asker up at one reach."""
+
+    credit: float
+    """The time for all its calls together."""
+    latency: float
+    """The time for each call, beyond that for its bytes, which costs no credit."""
+
+
+TERMS = {
+    Reach.NEIGHBOURS: Terms(CREDIT, 0.05),
+    Reach.SLOW_NEIGHBOURS: Terms(CREDIT, 0.25),  # A request over the link takes time too.
+    Reach.BUSY_NEIGHBOURS: Terms(10.0, 1.0),
+    Reach.ANY_NEIGHBOUR: Terms(CREDIT, 3.0),
+}
+
+
+class Stopwatch:
+    """Times a wait, but not the spells in which the waiting process itself did not run.
+
+    Its owner looks at it at least once in each `step`, so a longer gap was such a spell.
+    """
+
+    def __init__(self, limit: float, now: float) -> None:
+        """`limit` is about the longest that will be waited, of which a spell then costs little."""
+        self.step, self.seconds, self._looked_at = limit / 25, 0.0, now
+
+    def look(self, now: float) -> float:
+        self.seconds += min(now - self._looked_at, self.step)
+        self._looked_at = now
+        return self.seconds
 
 
 class Timeout:
@@ -72,8 +110,10 @@ class Verdict(Enum):
     NEAR = "is on a fast network"
     DEAD = "does not answer"
     SLOW = "was too slow"
-    """It was too slow for a neighbour, but quicker than the link."""
     STALLED = "gave too little"
+    HUNG = "gave too little, though it was waited for"
+    SEEMS_FAR = "seems to be behind a slow link"
+    """This is the first such finding, which a busy moment can cause too."""
     FAR = "is behind a slow link"
     WRONG = "gave wrong bytes"
     REMOVED = "has been removed"
@@ -81,13 +121,19 @@ class Verdict(Enum):
 
 _OVERLOOKED = {
     Reach.SLOW_NEIGHBOURS: {Verdict.SLOW},
-    Reach.ANY_NEIGHBOUR: {Verdict.SLOW, Verdict.STALLED, Verdict.DEAD, Verdict.WRONG},
+    Reach.BUSY_NEIGHBOURS: {Verdict.SLOW, Verdict.STALLED, Verdict.DEAD},
+    Reach.ANY_NEIGHBOUR: {Verdict.SLOW, Verdict.STALLED, Verdict.DEAD, Verdict.HUNG, Verdict.WRONG},
 }
 
 
 def admits(reach: Reach, verdict: Verdict | None) -> bool:
     """Whether a neighbour with this verdict is asked."""
     return verdict is None or verdict in _OVERLOOKED.get(reach, ())
+
+
+def failed(reach: Reach, verdict: Verdict) -> Verdict:
+    """The verdict on one that gives no answer, such that it is not waited for again at once."""
+    return Verdict.HUNG if admits(reach, verdict) else verdict
 
 
 class Rates(NamedTuple):
@@ -106,41 +152,31 @@ class Rates(NamedTuple):
             least = max(membership.min_rate, _SLOWEST)
         if membership.rate:
             least = min(least, membership.rate / _ASKERS_AT_ONCE)
-        if reach is Reach.SLOW_NEIGHBOURS:
+        if reach in (Reach.SLOW_NEIGHBOURS, Reach.BUSY_NEIGHBOURS):
             return cls(min(least, link), min(least / _SHARED_WITH, link), link)
         return cls(least, least / _SHARED_WITH, link)
 
 
 class Standing:
-    """The time that a neighbour has cost this process, and the time that it has saved it."""
+    """The credit that a neighbour has with this process, at each reach."""
 
     def __init__(self) -> None:
-        self.spared = 0.0
-        """The seconds that the link would have needed for what it alone has given."""
-        self._spent, self._spent_at = 0.0, 0.0
+        self._spent: dict[Reach, tuple[float, float]] = {}
+        """The seconds that it had used up, and when that was."""
 
-    def credit(self, now: float) -> float:
-        return CREDIT - max(0.0, self._spent - (now - self._spent_at) * _CREDIT_REGAINED)
+    def credit(self, reach: Reach, now: float) -> float:
+        spent, since = self._spent.get(reach, (0.0, now))
+        return TERMS[reach].credit - max(0.0, spent - max(0.0, now - since) * _CREDIT_REGAINED)
 
-    def grace(self, reach: Reach) -> float:
-        """The seconds for which each call may hold its asker up at no charge.
-
-        A slow one must have spared them, and also the credit that it lost when it was judged.
-        """
-        if reach is Reach.SLOW_NEIGHBOURS:
-            return min(max(0.0, self.spared - CREDIT), _MOST_GRACE)
-        return _MOST_GRACE if reach is Reach.ANY_NEIGHBOUR else 0.0
-
-    def in_hand(self, reach: Reach, now: float) -> float:
-        """The seconds for which its next call may hold the asker up."""
-        return self.credit(now) + self.grace(reach)
-
-    def charge(self, seconds: float, now: float) -> None:
-        self._spent, self._spent_at = CREDIT - self.credit(now) + seconds, now
+    def charge(self, reach: Reach, seconds: float, now: float) -> None:
+        """Negative seconds earn credit back."""
+        self._spent[reach] = TERMS[reach].credit - self.credit(reach, now) + seconds, now
 
     def begin_anew(self, verdict: Verdict) -> None:
-        """A verdict settles what it has spent. Only a slow one keeps what it has spared."""
-        self._spent, self.spared = 0.0, self.spared if verdict is Verdict.SLOW else 0.0
+        """A verdict settles what it has spent at the reaches that will no longer ask it."""
+        kept = self._spent.copy().items()
+        is_last = verdict in (Verdict.HUNG, Verdict.WRONG)
+        self._spent = {reach: it for reach, it in kept if admits(reach, verdict) and not is_last}
 
 
 class Watch(Generic[Callee]):
@@ -155,19 +191,23 @@ class Watch(Generic[Callee]):
     ) -> None:
         self._standings, self._rates, self._reach, self._began = standings, rates, reach, began
         self._rate = rates.least if len(standings) >= _CROWD else rates.alone
-        self._in_hand = {it: standings[it].in_hand(reach, began) + _LATENCY for it in standings}
+        self._latency = TERMS[reach].latency
         self._received = dict.fromkeys(standings, 0)
         self._took = dict.fromkeys(standings, inf)
-        self._timeouts: dict[Callee, Timeout] = {}
-        for callee, standing in standings.items():
-            timeout = self._timeouts[callee] = Timeout(CREDIT + standing.grace(reach), self._rate)
-            timeout.deadline = began + self._in_hand[callee]
+        self._timeouts = {
+            it: self._timeout(it, reach, self._rate, self._latency) for it in standings
+        }
+        self._in_hand = {it: timeout.left for it, timeout in self._timeouts.items()}
+        self._leads = {it: self._timeout(it, Reach.SLOW_NEIGHBOURS, rates.link) for it in standings}
+        """The time that each has left before the link would have been the better choice."""
 
     def heard(self, callee: Callee, received: int, now: float) -> None:
         """So many of the bytes that it was asked for have come by now, in all."""
         if more := received - self._received[callee]:
-            self._received[callee], self._timeouts[callee].now = received, now
-            self._timeouts[callee].earn(more)
+            self._received[callee] = received
+            for timeout in (self._timeouts[callee], self._leads[callee]):
+                timeout.now = now
+                timeout.earn(more)
 
     def deadlines(self) -> dict[Callee, float]:
         """When to give up on each call that is still open, unless more is heard."""
@@ -176,22 +216,31 @@ class Watch(Generic[Callee]):
         return {it: max(self._timeouts[it].deadline, due + self._in_hand[it]) for it in waited_for}
 
     def ended(self, callee: Callee, now: float) -> None:
-        """If it was too slow, it is charged all the time for which it held the others up."""
+        """Charge it for being late. Against the link, being early makes up for that."""
         took = self._took[callee] = now - self._began
-        standing, usual = self._standings[callee], self._usual()
-        needed = self._received[callee] / self._rate
-        if took > max(needed, usual) + _LATENCY:
-            late = took - (usual or needed) - _LATENCY - standing.grace(self._reach)
-            standing.charge(max(0.0, late), now)
+        needed, usual = self._received[callee] / self._rate, self._usual()
+        late = took - max(needed, usual) - self._latency
+        if self._reach is Reach.NEIGHBOURS:  # It has held the others up for all of its extra time.
+            late = took - (usual or needed) - self._latency if late > 0 else 0.0
+        self._standings[callee].charge(self._reach, late, now)
 
     def give_up(self, callee: Callee, now: float, *, greeted: bool) -> Verdict:
         """End a call whose deadline has passed. `greeted` says whether it has answered at all."""
         took = self._took[callee] = now - self._began
-        if not greeted:
-            return Verdict.DEAD
-        keeps_up = self._received[callee] >= took * self._rates.link
-        beats_link = keeps_up or self._standings[callee].spared > CREDIT
-        return Verdict.SLOW if beats_link and self._reach is Reach.NEIGHBOURS else Verdict.STALLED
+        standing, lead = self._standings[callee], self._leads[callee].deadline - now
+        had = standing.credit(Reach.SLOW_NEIGHBOURS, now)
+        if self._received[callee] < took * self._rates.link:  # All that time has been lost.
+            lead = had - took
+        if self._reach is Reach.NEIGHBOURS and lead > 0:
+            standing.charge(Reach.SLOW_NEIGHBOURS, had - lead, now)
+            return Verdict.SLOW
+        return failed(self._reach, Verdict.STALLED if greeted else Verdict.DEAD)
+
+    def _timeout(self, callee: Callee, reach: Reach, rate: float, latency: float = 0.0) -> Timeout:
+        timeout = Timeout(TERMS[reach].credit + latency, rate)
+        credit = max(0.0, self._standings[callee].credit(reach, self._began))
+        timeout.now, timeout.deadline = self._began, self._began + credit + latency
+        return timeout
 
     def _usual(self) -> float:
         """The seconds that a call may take because most of the others take about as long."""

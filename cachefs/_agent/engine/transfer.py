@@ -208,7 +208,7 @@ class Transfer:
     def _wait_alone(self) -> Steps[None]:
         """Take from neighbours until nothing is missing or the daemon is back."""
         want, timeout, pause = self.want, self._timeout, _FIRST_PAUSE
-        yield from self._take(Reach.MACHINE, Reach.NEIGHBOURS, Reach.SLOW_NEIGHBOURS)
+        yield from self._take(Reach.MACHINE, Reach.NEIGHBOURS)
         deadline, said = timeout.now + timeout.seconds, False
         while had := want.lacking:
             yield from self._take(Reach.MACHINE, Reach.ANY_NEIGHBOUR)

@@ -34,6 +34,8 @@ class Reach(Enum):
     NEIGHBOURS = auto()
     SLOW_NEIGHBOURS = auto()
     """Those too that are slow, and yet quicker than the link."""
+    BUSY_NEIGHBOURS = auto()
+    """Those too that would keep a reader waiting, since nobody is waiting."""
     ANY_NEIGHBOUR = auto()
     """Those too that have failed before, since the origin is away."""
 

@@ -19,6 +19,7 @@ Taking:
     source      the neighbours as a source of bytes
     turns       a delivery's use of that: when to ask, and what is left for the origin
     gathering   gets whole blocks, and checks each against the origin's proof
+    batches     cuts what is wanted to the size of an ask
     plan        chooses who gives which rows
     drafts      unchecked bytes, and finding who spoiled a block
     calls       asks several at once, and gives up on them by the rule of `engine/patience`

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Generic, TypeVar
 
-from cachefs._agent.engine.patience import Rates, Verdict, Watch
+from cachefs._agent.engine.patience import CREDIT, Rates, Stopwatch, Verdict, Watch, failed
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours.client import Neighbour, RejectedError
 from cachefs._agent.neighbours.wire import Progress, Talk, Wait, ready
@@ -19,10 +19,15 @@ class Calls(Generic[T]):
     """One call to each of some neighbours. Take the `answers`, or else `close` it.
 
     The asks leave at once, so the neighbours work while the caller does something else. Only the
-    time for which it then waits counts against them.
+    time for which it then waits, and is able to run, counts against them.
     """
 
-    def __init__(self, asks: Mapping[Neighbour, Callable[[Progress], Talk[T]]]) -> None:
+    def __init__(
+        self, asks: Mapping[Neighbour, Callable[[Progress], Talk[T]]], reach: Reach
+    ) -> None:
+        self._reach = reach
+        self.waited = 0.0
+        """The seconds that `answers` took."""
         self._progress = {neighbour: Progress() for neighbour in asks}
         self._talks = {it: ask(self._progress[it]) for it, ask in asks.items()}
         self._waits: dict[Neighbour, Wait] = {}
@@ -31,15 +36,17 @@ class Calls(Generic[T]):
             if neighbour.is_connected:  # It would hang up on a handshake that was left waiting.
                 self._advance(neighbour)
 
-    def answers(self, rates: Rates, reach: Reach) -> dict[Neighbour, T]:
+    def answers(self, rates: Rates) -> dict[Neighbour, T]:
         """The answers of those that give one in time. The others are judged, and so avoided."""
-        watch = Watch({it: it.standing for it in self._talks}, rates, reach, time.monotonic())
+        stopwatch = Stopwatch(CREDIT, began := time.monotonic())
+        watch = Watch({it: it.standing for it in self._talks}, rates, self._reach, began)
         try:
-            self._attend(list(self._talks), watch)
+            now = began
+            self._attend(list(self._talks), watch, now)
             while deadlines := watch.deadlines():
-                now = time.monotonic()
-                self._attend(ready(self._waits, min(deadlines.values()) - now), watch)
-                # By the time before the wait, so that a pause of this process is nobody's fault.
+                heard = ready(self._waits, min(min(deadlines.values()) - now, stopwatch.step))
+                self.waited = stopwatch.look(time.monotonic())
+                self._attend(heard, watch, now := began + self.waited)
                 for neighbour in [it for it, due in watch.deadlines().items() if due <= now]:
                     self._hang_up(neighbour)
                     greeted = self._progress[neighbour].greeted
@@ -52,8 +59,7 @@ class Calls(Generic[T]):
         for neighbour in list(self._talks):
             self._hang_up(neighbour)
 
-    def _attend(self, neighbours: list[Neighbour], watch: Watch[Neighbour]) -> None:
-        now = time.monotonic()
+    def _attend(self, neighbours: list[Neighbour], watch: Watch[Neighbour], now: float) -> None:
         for neighbour in neighbours:
             self._advance(neighbour)
             watch.heard(neighbour, self._progress[neighbour].received, now)
@@ -73,7 +79,7 @@ class Calls(Generic[T]):
         except FormatError:
             _avoid(neighbour, Verdict.WRONG)
         except (OSError, CachefsError):
-            neighbour.judge(Verdict.DEAD)  # Machines are switched off all the time.
+            neighbour.judge(failed(self._reach, Verdict.DEAD))  # It is not worth a line in the log.
         self._hang_up(neighbour)
 
     def _hang_up(self, neighbour: Neighbour) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours import discovery
-from cachefs._agent.neighbours.client import Neighbour, RejectedError
+from cachefs._agent.neighbours.client import DISTANT, Neighbour, RejectedError
 from cachefs._agent.neighbours.state import Announced, State, Status
 from cachefs._agent.neighbours.wire import within
 from cachefs._base.errors import CachefsError
@@ -106,7 +106,7 @@ def _greet(own: list[Link], tried: _Tried) -> None:
         within(_PATIENCE, tried.neighbour.greet())
         tried.outcome = _Outcome.NEAR
     except RejectedError as error:
-        tried.outcome = _Outcome.FAR if error.verdict is Verdict.FAR else _Outcome.OTHER
+        tried.outcome = _Outcome.FAR if error.verdict in DISTANT else _Outcome.OTHER
     except (OSError, CachefsError):
         host = tried.neighbour.at.host
         right = [link.own_host for link in discovery.shared_links(own, ()) if link.has(host)]

@@ -24,6 +24,8 @@ from cachefs._protocol.relays import Parcel
 
 THIS_MACHINE = "this machine"
 """The name under which a process calls its own machine's relay."""
+DISTANT = (Verdict.SEEMS_FAR, Verdict.FAR)
+ON_TRIAL = (Verdict.STALLED, Verdict.HUNG)
 _KEEP_IDLE = 15.0
 _SEARCH_LASTS = 30.0
 _LONGEST_ROUND_TRIP = 0.02
@@ -70,6 +72,8 @@ class Neighbour:
     def judge(self, verdict: Verdict) -> None:
         """A new start lifts most verdicts. Lies stick to the user, and distance to the address."""
         sticks = {Verdict.WRONG: self._as_user, Verdict.FAR: self._as_route}.get(verdict)
+        if verdict is Verdict.FAR and self._state.last_verdict(self._as_route) not in DISTANT:
+            verdict = Verdict.SEEMS_FAR
         self._state.judge(verdict, self.at.name, *([sticks] if sticks and self.user else []))
         self.standing.begin_anew(verdict)
         self.close()
@@ -196,7 +200,9 @@ class Neighbour:
         known = self._state.verdicts().get(self._as_route)
         if known is Verdict.NEAR or not membership.min_rate or self.at.name == THIS_MACHINE:
             return
-        if known is not Verdict.FAR and connection.round_trip() <= _LONGEST_ROUND_TRIP:
+        if known in DISTANT:
+            raise RejectedError(known)
+        if connection.round_trip() <= _LONGEST_ROUND_TRIP:
             for _ in range(_PROBES):
                 # Bytes that came while the thread was with others would seem to have taken no time.
                 seconds = yield from wire.undisturbed(_LONGEST_ROUND_TRIP, _probe(connection))
@@ -293,9 +299,10 @@ class Neighbourhood:
             usable = (it for at, it in self._known.items() if admits(reach, verdicts.get(at.name)))
             return list(islice(usable, MAX_NEIGHBOURS))
 
-    def adds_anybody(self, reach: Reach) -> bool:
-        """Whether it is worth asking again with this reach, after asking those in good standing."""
-        return len(self.usable(reach)) > len(self.usable())
+    def on_trial(self) -> set[str]:
+        """The names of those that readers avoid until `agent run` finds them well again."""
+        verdicts = self.state.verdicts().items() if self.state.is_served else ()
+        return {name for name, verdict in verdicts if verdict in (*ON_TRIAL, Verdict.DEAD)}
 
     def _search(self, membership: Membership, lasts: float = _SEARCH_LASTS) -> list[Announced]:
         if time.monotonic() > self._searched[0] + lasts:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from cachefs._agent.engine.patience import Rates, Verdict
+from cachefs._agent.engine.patience import Rates, Stopwatch, Verdict
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import wire
 from cachefs._agent.neighbours.client import THIS_MACHINE, Neighbour, RejectedError, neighbourhood
@@ -62,7 +62,7 @@ class Collector:
                 raise self._pass_over(parcel, "gets nothing over the link")
             yield None
         if isinstance(answer, wire.Gone):
-            relay.standing.charge(_COST_OF_A_LOSS, time.monotonic())
+            relay.standing.charge(Reach.NEIGHBOURS, _COST_OF_A_LOSS, time.monotonic())
             if _credit(relay) < _COST_OF_A_LOSS:
                 raise self._pass_over(parcel, "keeps losing blobs")
             raise BlobLostError(f"The relay {show(parcel.relay)} no longer has a blob.")
@@ -74,17 +74,18 @@ class Collector:
     def _ask(self, relay: Neighbour, parcel: Parcel) -> Bytes | wire.Awaited | wire.Gone:
         """The call ends once it has used up the relay's credit."""
         rate = Rates.of(self._state.membership(), Reach.NEIGHBOURS).alone
-        allowed, began = 2 * wire.COLLECT_WAIT + parcel.size / rate, time.monotonic()
+        allowed = 2 * wire.COLLECT_WAIT + parcel.size / rate
+        stopwatch = Stopwatch(_MORE_CREDIT, time.monotonic())
         try:
-            answer = wire.within(allowed + _credit(relay), relay.collect(parcel))
+            answer = wire.within(allowed + _credit(relay), relay.collect(parcel), stopwatch)
         except FormatError:
             relay.judge(Verdict.WRONG)
             raise self._pass_over(parcel, "talks nonsense") from None
         except (OSError, CachefsError, RejectedError):
             raise self._pass_over(parcel, "is off or too slow") from None
-        now = time.monotonic()
-        if not isinstance(answer, wire.Awaited) and now > began + allowed:
-            relay.standing.charge(now - began - allowed, now)
+        late = stopwatch.look(now := time.monotonic()) - allowed
+        if late > 0 and not isinstance(answer, wire.Awaited):
+            relay.standing.charge(Reach.NEIGHBOURS, late, now)
         return answer
 
     def _relay_of(self, parcel: Parcel) -> Neighbour:
@@ -104,14 +105,14 @@ class Collector:
             return [Announced(THIS_MACHINE, link.own_host, parcel.port) for link in links()]
         if self._state.is_served:
             return self._state.seen()
-        return [it.at for it in self._neighbourhood.usable(Reach.SLOW_NEIGHBOURS)]
+        return [it.at for it in self._neighbourhood.usable(Reach.BUSY_NEIGHBOURS)]
 
     def _pass_over(self, parcel: Parcel, fault: str) -> BlobLostError:
-        self._state.judge(Verdict.STALLED, _PASSED_OVER + parcel.relay)
+        self._state.judge(Verdict.HUNG, _PASSED_OVER + parcel.relay)
         if known := self._relays.pop(parcel.relay, None):
             known[1].close()
         return BlobLostError(f"The relay {show(parcel.relay)} {fault}, and is passed over.")
 
 
 def _credit(relay: Neighbour) -> float:
-    return relay.standing.credit(time.monotonic()) + _MORE_CREDIT
+    return relay.standing.credit(Reach.NEIGHBOURS, time.monotonic()) + _MORE_CREDIT

@@ -67,7 +67,7 @@ class Dispute(Generic[Giver]):
 
     def search(self, versions: Mapping[Giver, list[Piece]]) -> memoryview | None:
         """The right bytes, if they come of all that some givers have, leaving a few of them out."""
-        deadline, block = time.monotonic() + _SEARCH_SECONDS, self.block
+        deadline, block = time.thread_time() + _SEARCH_SECONDS, self.block
         draft = Draft(block.ranges)
         sizes = range(_MOST_LEFT_OUT + 1)
         for left_out in chain.from_iterable(combinations(versions, size) for size in sizes):
@@ -76,7 +76,7 @@ class Dispute(Generic[Giver]):
                 draft.put(versions[giver])
             if draft.proves(block):
                 return draft.bytes_of(block)
-            if len(left_out) > 1 and time.monotonic() > deadline:
+            if len(left_out) > 1 and time.thread_time() > deadline:
                 break
         return None
 

@@ -7,7 +7,7 @@ Blocks may be asked for by their own addresses or by stored ones. Neighbours hea
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from enum import Enum, auto
 from functools import partial
@@ -16,6 +16,7 @@ from typing import NamedTuple
 from cachefs._agent.engine.patience import Rates, Verdict
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import wire
+from cachefs._agent.neighbours.batches import front, stored_ranges, stretches, surveyable
 from cachefs._agent.neighbours.calls import Calls
 from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
 from cachefs._agent.neighbours.drafts import Dispute, Draft, as_stored, clipped
@@ -60,18 +61,25 @@ class _Step(NamedTuple):
 
 
 class Gathering:
-    """One delivery's or fill's dealings with neighbours, for one thread."""
+    """One delivery's or fill's dealings with neighbours, for one thread.
+
+    It asks those in good standing first. For what they lack it asks again, and then all within its
+    `reach`. That second look also finds what has changed machines meanwhile.
+    """
 
     def __init__(
         self,
         neighbourhood: Neighbourhood,
         cache: Cache,
         user: str,
-        reach: Reach = Reach.NEIGHBOURS,
+        reach: Reach = Reach.SLOW_NEIGHBOURS,
         takes_formers: bool = False,
     ) -> None:
         self._neighbourhood, self._cache, self._user = neighbourhood, cache, user
-        self._reach, self._takes_formers = reach, takes_formers
+        self._widest, self._takes_formers = reach, takes_formers
+        self._reaches = (reach if reach is Reach.ANY_NEIGHBOUR else Reach.NEIGHBOURS, reach)
+        self._reach = reach
+        """The reach of the latest survey, at which its offers are taken up."""
         self._former: set[Block] = set()
         """The blocks of former versions, for which a sound segment may have zeros."""
         self._epoch = cache.catalog.epoch
@@ -79,6 +87,7 @@ class Gathering:
         self._enough = MAX_NEIGHBOURS if membership and membership.rate else ENOUGH_GIVERS
         """Where each gives at a limited rate, it takes all of them to be quick."""
         self._dropped: set[_Giver] = set()
+        self._convicted: set[_Giver] = set()
         self._lacked: dict[_Giver, Ranges] = {}
         """The blocks in which each giver lacked something that it had offered."""
         self._convictions = 0
@@ -108,16 +117,19 @@ class Gathering:
         """Those of some addresses that `take` should be able to get."""
         found = []
         for blocks in self._groups(ranges, wire.MAX_SURVEYED // 2):
-            if offers := self._survey(asked := _ranges_of(blocks)):
-                incomplete = plan(offers, asked, _LOCAL).incomplete
-                found += [block for block in blocks if not incomplete.overlaps(block.ranges)]
-        return (_ranges_of(found) | Ranges.union(block.own for block in found)) & ranges
+            left = blocks
+            for reach in self._reaches:
+                if offers := self._survey(asked := stored_ranges(left), reach):
+                    incomplete = plan(offers, asked, _LOCAL).incomplete
+                    found += [block for block in left if not incomplete.overlaps(block.ranges)]
+                    left = [block for block in left if incomplete.overlaps(block.ranges)]
+        return (stored_ranges(found) | Ranges.union(block.own for block in found)) & ranges
 
     def offers(self, ranges: Ranges) -> dict[str, list[Portion]]:
         """Ask what the neighbours have of some addresses, and return it by user. None is read."""
         found: dict[str, list[Portion]] = {}
-        for stretch in _stretches(ranges, wire.MAX_SURVEYED):
-            for giver, portions in self._survey(stretch).items():
+        for stretch in stretches(ranges, wire.MAX_SURVEYED):
+            for giver, portions in self._survey(stretch, self._widest).items():
                 if isinstance(giver, Neighbour):
                     found.setdefault(giver.user, []).extend(portions)
         return found
@@ -128,15 +140,18 @@ class Gathering:
         One that borrows comes under its own addresses, and under its stored ones too.
         """
         for blocks in self._groups(wanted, _STRETCH):
-            if not self._usable():
+            if not self._neighbourhood.usable(self._widest):
                 return
-            yield from self._take(blocks, self._survey(_ranges_of(blocks)), {})
+            left = blocks
+            for reach in self._reaches:
+                self._forget_lacking(asked := stored_ranges(left))
+                left = yield from self._take(left, self._survey(asked, reach), {})
 
     def complete(self, drafts: dict[Block, Draft], sent: list[Portion]) -> Runs:
         """Add the neighbours' rows to blocks of which the origin has `sent` the rest."""
         done = []
-        for blocks in _surveyable(sorted(drafts)):
-            offers = self._survey(_ranges_of(blocks)) | {_Local.ORIGIN: sent}
+        for blocks in surveyable(sorted(drafts)):
+            offers = self._survey(stored_ranges(blocks), self._widest) | {_Local.ORIGIN: sent}
             done += [run for runs in self._take(blocks, offers, drafts) for run in runs]
         return done
 
@@ -152,54 +167,55 @@ class Gathering:
 
     def _groups(self, ranges: Ranges, size: int) -> Iterator[list[Block]]:
         """The blocks for some addresses, in groups that neighbours can be asked about at once."""
-        for stretch in _stretches(ranges, size):
-            yield from _surveyable(self.blocks(stretch))
+        for stretch in stretches(ranges, size):
+            yield from surveyable(self.blocks(stretch))
 
-    def _take(self, left: list[Block], offers: _Offers, sent: dict[Block, Draft]) -> Iterator[Runs]:
-        """Every step ends with fewer blocks `left`, or with less on offer.
+    def _take(
+        self, left: list[Block], offers: _Offers, sent: dict[Block, Draft]
+    ) -> Generator[Runs, None, list[Block]]:
+        """Return the blocks that are not all on offer.
 
-        Neighbours send the next step's bytes while this one's are checked and written.
+        Every step ends with fewer blocks `left`, or with less on offer. Neighbours send the next
+        step's bytes while this one's are checked and written.
         """
-        step = self._begin_step(left, offers)
+        missed: list[Block] = []
+        step = self._begin_step(left, offers, missed)
         while step:
-            began, answers = time.monotonic(), self._collect(step.plan.takes, step.calls)
-            seconds, following = time.monotonic() - began, self._begin_step(left, offers)
+            answers = self._collect(step.plan.takes, step.calls)
+            following = self._begin_step(left, offers, missed)
             try:
-                runs, left[:0] = self._check(step, answers, seconds, offers, sent)
+                runs, left[:0] = self._check(step, answers, offers, sent)
                 yield runs
             except BaseException:
                 if following:
                     following.calls.close()
                 raise
-            step = following or self._begin_step(left, offers)
+            step = following or self._begin_step(left, offers, missed)
+        return sorted(missed)
 
-    def _begin_step(self, left: list[Block], offers: _Offers) -> _Step | None:
-        """Take blocks off the front of `left`, and send for those that can be had whole."""
+    def _begin_step(self, left: list[Block], offers: _Offers, missed: list[Block]) -> _Step | None:
+        """Take blocks off the front of `left`. Each is sent for, or else added to `missed`."""
         usable = {giver: some for giver, some in offers.items() if giver not in self._dropped}
         while left:
-            blocks = _front(left, self._step)
+            blocks = front(left, self._step)
             del left[: len(blocks)]
             self._step = _LATER_STEP
-            chosen = plan(usable, _ranges_of(blocks), _LOCAL, self._enough)
+            chosen = plan(usable, stored_ranges(blocks), _LOCAL, self._enough)
             if incomplete := chosen.incomplete:
-                self._note_lacking(chosen, [b for b in blocks if incomplete.overlaps(b.ranges)])
+                missed += (short := [b for b in blocks if incomplete.overlaps(b.ranges)])
+                self._note_lacking(chosen, short)
                 blocks = [block for block in blocks if not incomplete.overlaps(block.ranges)]
-                chosen = plan(usable, _ranges_of(blocks), _LOCAL, self._enough)
+                chosen = plan(usable, stored_ranges(blocks), _LOCAL, self._enough)
             if blocks:
                 return _Step(blocks, chosen, self._send_for(chosen.takes))
         return None
 
     def _check(
-        self,
-        step: _Step,
-        answers: _Pieces,
-        seconds: float,
-        offers: _Offers,
-        sent: dict[Block, Draft],
+        self, step: _Step, answers: _Pieces, offers: _Offers, sent: dict[Block, Draft]
     ) -> tuple[Runs, list[Block]]:
         """Return the blocks that prove right, and those to try again without some of `offers`."""
         blocks, chosen = step.blocks, step.plan
-        draft, failed = Draft(_ranges_of(blocks)), NOTHING
+        draft, failed = Draft(stored_ranges(blocks)), NOTHING
         for block in (block for block in blocks if block in sent):
             draft.put_block(block, sent[block].bytes_of(block))
         for giver, pieces in answers.items():
@@ -207,11 +223,7 @@ class Gathering:
             if lacked := Ranges((start, end) for _, start, end, data in pieces if data is None):
                 failed |= lacked
                 offers[giver] = self._reduced(offers[giver], giver, lacked, blocks)
-                if isinstance(giver, Neighbour):  # That happens, but the step is wasted.
-                    giver.standing.charge(seconds, now := time.monotonic())
-                    if giver.standing.in_hand(self._reach, now) <= 0:
-                        giver.judge(Verdict.STALLED)
-                        self._dropped.add(giver)
+                self._note_waste(giver, step.calls.waited)
         runs, again, good = [], [], []
         for block in blocks:
             lost = [giver for giver in chosen.takes if giver in self._dropped]
@@ -226,14 +238,19 @@ class Gathering:
             else:
                 dispute = Dispute(block, draft.bytes_of(block), chosen.takes)
                 again += [block] if self._investigate(dispute, offers) else []
-        proven = _ranges_of(good)
-        neighbours = [giver for giver in chosen.takes if isinstance(giver, Neighbour)]
-        for giver in neighbours:
-            given = sum(it.rows.size_in(it.ranges & proven) for it in chosen.takes[giver])
-            self._given += given
-            if len(neighbours) == 1:
-                giver.standing.spared += given / self._rates().link
+        proven = stored_ranges(good)
+        for giver, takes in chosen.takes.items():
+            if isinstance(giver, Neighbour):
+                self._given += sum(it.rows.size_in(it.ranges & proven) for it in takes)
         return runs, again
+
+    def _note_waste(self, giver: _Giver, seconds: float) -> None:
+        """To lack what was offered is no fault, but one that keeps doing so is asked last."""
+        if isinstance(giver, Neighbour) and self._reach is Reach.NEIGHBOURS:
+            giver.standing.charge(self._reach, seconds, now := time.monotonic())
+            if giver.standing.credit(self._reach, now) <= 0:
+                giver.judge(Verdict.SLOW)
+                self._dropped.add(giver)
 
     def _reduced(
         self, offer: list[Portion], giver: _Giver, lacked: Ranges, blocks: list[Block]
@@ -242,7 +259,7 @@ class Gathering:
 
         Otherwise a giver could waste a step for each of its runs.
         """
-        touched = _ranges_of([block for block in blocks if lacked.overlaps(block.ranges)])
+        touched = stored_ranges([block for block in blocks if lacked.overlaps(block.ranges)])
         before = self._lacked.get(giver, NOTHING)
         self._lacked[giver], withdrawn = before | touched, lacked | (before & touched)
         return [Portion(it.rows, it.ranges - withdrawn) for it in offer]
@@ -267,6 +284,7 @@ class Gathering:
         if giver in self._dropped:
             return
         self._dropped.add(giver)
+        self._convicted.add(giver)
         self._convictions += 1
         if block in self._former:
             return
@@ -283,26 +301,39 @@ class Gathering:
                     sources.check(Ranges.span(*run.source), part)
                 if self._cache.held() != held:  # The damage has gone, and the rest is of use.
                     self._dropped.remove(giver)
+                    self._convicted.remove(giver)
 
     def _note_lacking(self, chosen: Plan[_Giver], blocks: list[Block]) -> None:
-        helped = _ranges_of([b for b in blocks if chosen.helped.overlaps(b.ranges)]) & chosen.helped
+        helped = (
+            stored_ranges([b for b in blocks if chosen.helped.overlaps(b.ranges)]) & chosen.helped
+        )
         for rows, ranges in {NO_ROWS: ~chosen.incomplete, **chosen.lacking}.items():
             if rest := ranges & helped:
                 self.rests[rows] = self.rests.get(rows, NOTHING) | rest
         for rows, ranges in chosen.lacking.items():
             self.absent[rows] = self.absent.get(rows, NOTHING) | ranges
 
-    def _survey(self, ranges: Ranges) -> _Offers:
-        """What everyone has. Empty if no neighbour answers."""
-        usable = self._usable() if ranges else []
+    def _forget_lacking(self, ranges: Ranges) -> None:
+        for noted in (self.rests, self.absent):
+            for rows in list(noted):
+                if rest := noted.pop(rows) - ranges:
+                    noted[rows] = rest
+
+    def _survey(self, ranges: Ranges, reach: Reach) -> _Offers:
+        """What everyone within a reach has. Empty if no neighbour answers."""
+        if not ranges:
+            return {}
+        self._reach, usable = reach, self._neighbourhood.usable(reach)
+        if reach is not Reach.ANY_NEIGHBOUR:  # Their verdicts now say who is asked.
+            self._dropped = self._convicted.copy()
         asks = {
             it: partial(it.have, epoch=self._epoch, ranges=ranges, reach=self._reach)
             for it in usable
             if it not in self._dropped
         }
-        with closing(Calls(asks)) as calls, closing(self._sources()) as sources:
+        with closing(Calls(asks, reach)) as calls, closing(self._sources()) as sources:
             own = sources.portions(ranges)
-            answers = calls.answers(self._rates(), self._reach)
+            answers = calls.answers(self._rates())
         self._dropped |= asks.keys() - answers.keys()
         # One of each user, or a false one could hold up every step under another name.
         by_user = {it.user: it for it in sorted(answers, key=str)}
@@ -317,7 +348,7 @@ class Gathering:
             for giver, portions in takes.items()
             if isinstance(giver, Neighbour)
         }
-        return Calls(asks)
+        return Calls(asks, self._reach)
 
     def _collect(self, takes: _Offers, calls: _Calls) -> _Pieces:
         """Read this cache's part of `takes`, and await the others. The silent are dropped."""
@@ -326,52 +357,12 @@ class Gathering:
             with closing(self._sources()) as sources:
                 runs = [(it.rows, *run) for it in portions for run in it.ranges]
                 pieces[_Local.CACHE] = [(*run, sources.read_rows(*run)) for run in runs]
-        pieces.update(calls.answers(self._rates(), self._reach).items())
+        pieces.update(calls.answers(self._rates()).items())
         self._dropped |= {it for it in takes if isinstance(it, Neighbour) and it not in pieces}
         return pieces
-
-    def _usable(self) -> list[Neighbour]:
-        return self._neighbourhood.usable(self._reach)
 
     def _sources(self) -> Sources:
         return Sources(self._cache, self._user, self._epoch)
 
     def _rates(self) -> Rates:
         return Rates.of(self._neighbourhood.state.membership(), self._reach)
-
-
-def _ranges_of(blocks: list[Block]) -> Ranges:
-    return Ranges(run.source for block in blocks for run in block.runs)
-
-
-def _surveyable(blocks: list[Block]) -> Iterator[list[Block]]:
-    """Cut blocks into groups whose borrowed runs and size are within a neighbour's limits."""
-    first = runs = size = 0
-    for number, block in enumerate(blocks, 1):
-        runs, size = runs + len(block.borrowed), size + block.end - block.start
-        is_full = runs >= wire.MAX_RUNS // 4 or size >= wire.MAX_SURVEYED // 2
-        if is_full or number == len(blocks):
-            yield blocks[first:number]
-            first, runs, size = number, 0, 0
-
-
-def _front(blocks: list[Block], size: int) -> list[Block]:
-    for count, block in enumerate(blocks, 1):
-        if (size := size - (block.end - block.start)) <= 0:
-            return blocks[:count]
-    return blocks.copy()
-
-
-def _stretches(ranges: Ranges, size: int) -> Iterator[Ranges]:
-    """Parts that a server takes in one ask, also when they are widened to whole blocks."""
-    runs: list[tuple[int, int]] = []
-    room = size
-    for start, end in ranges:
-        while start < end:
-            runs.append((start, stop := min(end, start + room)))
-            room, start = room - (stop - start), stop
-            if not room or len(runs) == wire.MAX_RUNS // 4:
-                yield Ranges(runs)
-                runs, room = [], size
-    if runs:
-        yield Ranges(runs)

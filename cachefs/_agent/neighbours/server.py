@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
 from cachefs._agent.neighbours import wire
@@ -52,6 +53,8 @@ class Server:
         on_hello: Callable[[str, int], None] = lambda _user, _stamp: None,
         buffer: RelayBuffer | None = None,
     ) -> None:
+        # With NumPy. Loaded for the first asker, at low priority, it could outlast its patience.
+        import_module("cachefs._coding.array")
         self._folder, self._user, self._state = folder, user, State(folder)
         self._stamp, self._on_hello, self._buffer = stamp, on_hello, buffer or RelayBuffer()
         try:

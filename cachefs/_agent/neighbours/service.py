@@ -2,7 +2,6 @@
 
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
@@ -10,14 +9,15 @@ from pathlib import Path
 
 import xxhash
 
-from cachefs._agent.engine.patience import Verdict
+from cachefs._agent.engine.patience import TERMS, Verdict, admits
+from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours.buffer import RelayBuffer
-from cachefs._agent.neighbours.client import Neighbour, RejectedError
+from cachefs._agent.neighbours.client import DISTANT, ON_TRIAL, Neighbour, RejectedError
 from cachefs._agent.neighbours.discovery import Discovery, shared_links
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.server import Server
 from cachefs._agent.neighbours.state import Announced, Heard, State, Status
-from cachefs._agent.neighbours.trial import gives_promptly
+from cachefs._agent.neighbours.trial import verdict_after_trial
 from cachefs._agent.neighbours.wire import within
 from cachefs._base.errors import CachefsError
 from cachefs._base.progress import log
@@ -31,15 +31,17 @@ _SETTLE = 1.5
 """Seconds after which the first answers have come, so that others may go by `seen`."""
 _GREET_EVERY, _FIRST_RETRY, _GREETING = 60.0, 2.0, 5.0
 """Seconds between two greetings; before the first retry, which then doubles; and for a greeting."""
+_FOR_FILLS = Reach.BUSY_NEIGHBOURS
+_WHEN_BUSY = TERMS[_FOR_FILLS].credit
+"""The further seconds for greeting one that answered the last time. Fills know of no others."""
 _LAST_RETRY = 20.0
 """The longest pause after a failure, so that agents meet within 30 s of a firewall's opening."""
 _GREETINGS_AT_ONCE = 8
-_TOO_SLOW = (Verdict.SLOW, Verdict.STALLED)
-_FIRST_TRIAL, _TRIAL_BACKOFF, _LAST_TRIAL = 1.0, 1.5, 300.0
-"""The pause between trials of a slow neighbour: the first, its growth and the longest."""
-_AFTER_PASSING = 900.0
-"""Seconds without a trial for one that has passed, which could otherwise pass each trial and then
-hold up the next read."""
+_FIRST_TRIAL, _TRIAL_BACKOFF, _LAST_TRIAL = 1.0, 1.5, 30.0
+"""The pause between trials of a slow neighbour: the first, its growth and the longest. Passing does
+not shorten it, or one could pass each trial and then hold up the next read."""
+_TRIALS_FORGOTTEN = 900.0
+"""Seconds without a trial, after which the pause is as at first."""
 
 
 @dataclass
@@ -56,8 +58,6 @@ class _Contact:
     """After each, the next of the places at which it was heard is tried."""
     far: set[Announced] = field(default_factory=set)
     """The places at which it has turned out to be behind a slow link."""
-    has_seemed_far: bool = False
-    """The first such finding counts for nothing: a room that starts at once is briefly slow."""
     is_being_greeted: bool = False
     trial_at: float = 0.0
     """The time from which it may next show that it is no longer slow."""
@@ -69,13 +69,11 @@ class _Contact:
             return now > self.due or _appeals(self, verdict)
         return now > self.due or heard.at > self.greeted_at + _FIRST_RETRY
 
-    def passes(self, trial: Callable[[], bool]) -> bool:
-        """Hold a trial, and book the next, also if it raises."""
-        self.trial_at = time.monotonic() + self.trial_pause
+    def book_next_trial(self, now: float) -> None:
+        if now > self.trial_at + _TRIALS_FORGOTTEN:
+            self.trial_pause = _FIRST_TRIAL
+        self.trial_at = now + self.trial_pause
         self.trial_pause = min(self.trial_pause * _TRIAL_BACKOFF, _LAST_TRIAL)
-        if passed := trial():
-            self.trial_at, self.trial_pause = time.monotonic() + _AFTER_PASSING, _FIRST_TRIAL
-        return passed
 
 
 class Service:
@@ -182,7 +180,8 @@ class Service:
                 near = [it.neighbour for it in contacts.values() if it.answers][:MAX_NEIGHBOURS]
                 if (seen := [neighbour.at for neighbour in near]) != self._state.seen():
                     self._state.set_seen(seen)
-                were, usable = usable, {at.name for at in seen} - self._state.verdicts().keys()
+                verdicts, were = self._state.verdicts(), usable
+                usable = {it.name for it in seen if admits(_FOR_FILLS, verdicts.get(it.name))}
                 if usable - were:
                     self.news.set()
                 if time.monotonic() > settled_at:
@@ -213,7 +212,7 @@ class Service:
             contact, verdict = contacts[name], verdicts.get(name)
             if contact.is_being_greeted:
                 continue
-            if verdict in (Verdict.FAR, Verdict.REMOVED):
+            if verdict in (*DISTANT, Verdict.REMOVED):
                 contact.answers = False
             elif contact.is_due(heard, verdict, now) or (contact.answers and at_once):
                 if not contact.answers:
@@ -227,17 +226,15 @@ class Service:
         answers = False
         try:
             with suppress(OSError, CachefsError):
-                within(_GREETING, neighbour.greet(self._stamp))
+                seconds = _GREETING + _WHEN_BUSY * contact.answers
+                within(seconds, neighbour.greet(self._stamp), stop=self._closed)
                 answers = True
                 self._heard(neighbour.user, neighbour.stamp)
                 self._review(contact)
         except RejectedError as error:
-            if error.verdict is Verdict.FAR and not contact.has_seemed_far:
-                contact.has_seemed_far = True
-                return
             if error.verdict:
                 neighbour.judge(error.verdict)
-            if error.verdict is Verdict.FAR:
+            if error.verdict in DISTANT:
                 contact.far.add(neighbour.at)
                 if not contact.far.issuperset(places):  # Another may be on a cable.
                     self._state.judge(None, neighbour.at.name)
@@ -249,15 +246,18 @@ class Service:
             self._wake.set()
 
     def _review(self, contact: _Contact) -> None:
-        """Lift the verdict on one that has just answered, if it no longer holds."""
+        """Lighten the verdict on one that has just answered, or renew it if it still holds."""
         neighbour, name = contact.neighbour, contact.neighbour.at.name
         if not _appeals(contact, verdict := self._state.verdicts().get(name)):
             return
-        trial = gives_promptly(neighbour, self._folder, self._user)
-        if verdict in _TOO_SLOW and not contact.passes(lambda: within(_GREETING, trial)):
-            return
+        outcome = None
+        if verdict in ON_TRIAL:
+            contact.book_next_trial(time.monotonic())
+            outcome = verdict_after_trial(
+                neighbour, verdict, self._folder, self._user, self._closed
+            )
         if self._state.verdicts().get(name) is verdict:
-            self._state.judge(None, name)
+            self._state.judge(outcome, name)
 
     def _heard(self, user: str, stamp: int) -> None:
         if stamp and self._stamps.get(user) != stamp:
@@ -272,4 +272,4 @@ class Service:
 
 def _appeals(contact: _Contact, verdict: Verdict | None) -> bool:
     """Whether a verdict is one that may be lifted now."""
-    return verdict is Verdict.DEAD or (verdict in _TOO_SLOW and time.monotonic() > contact.trial_at)
+    return verdict is Verdict.DEAD or (verdict in ON_TRIAL and time.monotonic() > contact.trial_at)

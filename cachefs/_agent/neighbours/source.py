@@ -18,11 +18,16 @@ if TYPE_CHECKING:
 class NeighbourSource(Source):
     """Whole blocks from this cache and its neighbours together, each checked against its proof.
 
-    Their bytes are counted as `placed` in the cache, or else as delivered.
+    Their bytes are counted as `placed` in the cache, or else as delivered. Nobody waits for those
+    that are placed or `kept`, so busy neighbours are then given more time.
     """
 
-    def __init__(self, cache: Cache, user: str, *, placed: bool = False) -> None:
+    def __init__(
+        self, cache: Cache, user: str, *, placed: bool = False, kept: bool = False
+    ) -> None:
         self._cache, self._user, self._placed = cache, user, placed
+        self._usual = Reach.BUSY_NEIGHBOURS if placed or kept else Reach.SLOW_NEIGHBOURS
+        """How far it goes while the origin is there."""
         self._state = State(cache.folder)
         self._gathering: Gathering | None = None
         """That of the latest `take`."""
@@ -34,12 +39,10 @@ class NeighbourSource(Source):
         return self._state.membership() is not None
 
     def reaches(self, reach: Reach) -> bool:
-        if reach is Reach.SLOW_NEIGHBOURS:
-            return self._neighbourhood.adds_anybody(reach)
-        return reach is not Reach.MACHINE and bool(self._neighbourhood.usable(reach))
+        return reach is not Reach.MACHINE and bool(self._neighbourhood.usable(self._widened(reach)))
 
     def held(self, among: Ranges, reach: Reach = Reach.NEIGHBOURS) -> Ranges:
-        if not (among and self._neighbourhood.usable(reach)):
+        if not (among and self.reaches(reach)):
             return NOTHING
         return self._new_gathering(reach).covered(among)
 
@@ -69,7 +72,11 @@ class NeighbourSource(Source):
     def _new_gathering(self, reach: Reach) -> "Gathering":
         from cachefs._agent.neighbours.gathering import Gathering
 
+        reach = self._widened(reach)
         return Gathering(self._neighbourhood, self._cache, self._user, reach, self.takes_formers)
+
+    def _widened(self, reach: Reach) -> Reach:
+        return self._usual if reach is Reach.NEIGHBOURS else reach
 
     def _count(self, gathering: "Gathering") -> None:
         """Not at every step of a turn, since replacing the file waits for a busy disk."""

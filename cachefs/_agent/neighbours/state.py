@@ -54,13 +54,18 @@ class Status(Struct, frozen=True, array_like=True):
 
 _LASTS = {
     Verdict.NEAR: 86400.0,
-    Verdict.DEAD: 300.0,
-    Verdict.SLOW: 300.0,
-    Verdict.STALLED: 300.0,
+    Verdict.DEAD: 60.0,
+    Verdict.SLOW: 60.0,
+    Verdict.STALLED: 60.0,
+    Verdict.HUNG: 300.0,
+    Verdict.SEEMS_FAR: 10.0,
     Verdict.FAR: 3600.0,
     Verdict.WRONG: 3600.0,
     Verdict.REMOVED: 3600.0,
 }
+"""The seconds for which each verdict is in force. Asking again costs at most 4% of that time."""
+_REMEMBERED = 86400.0
+"""The seconds for which a verdict is on record, in force or not."""
 _Verdicts = dict[str, tuple[str, float]]
 
 
@@ -153,7 +158,17 @@ class State:
 
     def verdicts(self) -> dict[str, Verdict]:
         """The verdicts that are in force, by whom they concern."""
-        return {subject: Verdict[name] for subject, (name, _) in self._verdicts().items()}
+        now = time.time()
+        return {
+            subject: Verdict[name]
+            for subject, (name, given) in self._verdicts().items()
+            if abs(now - given) < _LASTS[Verdict[name]]
+        }
+
+    def last_verdict(self, subject: str) -> Verdict | None:
+        """The latest verdict on a subject, even if it has lapsed."""
+        on_record = self._verdicts().get(subject)
+        return Verdict[on_record[0]] if on_record else None
 
     def judge(self, verdict: Verdict | None, *subjects: str) -> None:
         """Record a verdict on each of the subjects. None lifts the one that is in force."""
@@ -172,7 +187,7 @@ class State:
         return {
             subject: (name, given)
             for subject, (name, given) in stored.items()
-            if name in Verdict.__members__ and abs(now - given) < _LASTS[Verdict[name]]
+            if name in Verdict.__members__ and abs(now - given) < _REMEMBERED
         }
 
     def _read(self, name: str, tag: bytes, kind: type[T]) -> T | None:

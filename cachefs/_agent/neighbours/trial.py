@@ -1,46 +1,55 @@
 """Finding out, while nobody waits for it, whether a slow neighbour was only busy for a while."""
 
 import random
-import time
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
+from threading import Event
 
-from cachefs._agent.engine.patience import Rates
+from cachefs._agent.engine.patience import TERMS, Rates, Verdict
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import wire
 from cachefs._agent.neighbours.client import Neighbour
-from cachefs._agent.neighbours.drafts import clipped
 from cachefs._agent.neighbours.state import State
-from cachefs._base.ranges import EVERYTHING
+from cachefs._base.errors import CachefsError
+from cachefs._base.ranges import EVERYTHING, Ranges
+from cachefs._base.units import MIB
+from cachefs._coding.rowset import Portion
 from cachefs._store.cache import Cache
 
 _CHOICES = 1000
 """The number of segments among which one is chosen."""
-_BEYOND_THE_RATE = 0.25
-"""The seconds that a trial's two asks may take beyond the time for their bytes."""
+_SIZE = MIB
 
 
-def gives_promptly(neighbour: Neighbour, folder: Path, user: str) -> wire.Talk[bool]:
-    """Time a read of addresses that are planned for this cache, and so most likely for all.
+def verdict_after_trial(
+    neighbour: Neighbour, verdict: Verdict, folder: Path, user: str, stop: Event | None = None
+) -> Verdict | None:
+    """Read from it with the patience of those who would use it next: fills, and then readers."""
+    reach = Reach.BUSY_NEIGHBOURS if verdict is Verdict.HUNG else Reach.SLOW_NEIGHBOURS
+    seconds = TERMS[reach].credit + _SIZE / Rates.of(State(folder).membership(), reach).alone
+    with suppress(OSError, CachefsError), closing(neighbour):
+        wire.within(seconds, _read_some(neighbour, *_somewhere(folder, user)), stop=stop)
+        return Verdict.STALLED if verdict is Verdict.HUNG else None
+    return verdict
 
-    They vary, or a slow disk would be hidden by its page cache. The bytes are thrown away.
-    Raises as the neighbour's calls do.
-    """
+
+def _somewhere(folder: Path, user: str) -> tuple[bytes, Ranges]:
+    """The catalog's epoch, and many addresses around one that is in use."""
     cache = Cache(folder)
     with cache.catalog, cache.catalog.reading():
-        epoch = cache.catalog.epoch
-        planned = list(islice(cache.segments(user).find(EVERYTHING), _CHOICES))
-    if not planned:
-        return False
-    ranges = random.choice(planned).ranges.front(wire.MAX_READ_RUN)
-    rate = Rates.of(State(folder).membership(), Reach.NEIGHBOURS).least
-    with closing(neighbour):
-        began, progress = time.monotonic(), wire.Progress()
-        offers = yield from neighbour.have(progress, epoch, ranges, Reach.NEIGHBOURS)
-        pieces = yield from neighbour.read(progress, epoch, clipped(offers, ranges))
-        seconds = time.monotonic() - began
-    given = [data for *_, data in pieces]
-    if not given or any(data is None for data in given):
-        return False
-    return seconds <= sum(len(data) for data in given if data) / rate + _BEYOND_THE_RATE
+        planned = islice(cache.segments(user).find(EVERYTHING), _CHOICES)
+        middle = random.choice([segment.ranges.start for segment in planned] or [0])
+        start = max(0, middle - wire.MAX_SURVEYED // 2)
+        return cache.catalog.epoch, Ranges.span(start, start + wire.MAX_SURVEYED)
+
+
+def _read_some(neighbour: Neighbour, epoch: bytes, among: Ranges) -> wire.Talk[None]:
+    """The place varies, or a slow disk would be hidden by its page cache. The bytes are unused."""
+    progress = wire.Progress()
+    if offers := (yield from neighbour.have(progress, epoch, among, Reach.NEIGHBOURS)):
+        offer = max(offers, key=lambda it: it.ranges.size)
+        start, end = random.choice(list(offer.ranges))
+        start = random.randint(start, max(start, end - _SIZE))
+        run = Ranges.span(start, min(end, start + _SIZE))
+        yield from neighbour.read(progress, epoch, [Portion(offer.rows, run)])

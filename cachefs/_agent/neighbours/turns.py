@@ -9,7 +9,7 @@ from cachefs._agent.sources.source import Runs, addresses_of, disjoint, within
 from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
 from cachefs._base.recipe import NO_RECIPE
 from cachefs._base.text import plural
-from cachefs._base.units import KIB
+from cachefs._base.units import KIB, MIB
 from cachefs._coding.rowset import ALL_ROWS, Portion
 from cachefs._protocol.messages import MAX_RESTS
 from cachefs._store.cache import Cache
@@ -21,6 +21,8 @@ if TYPE_CHECKING:  # It is loaded only where neighbours are on.
 _MOST_TURNS = 16
 """How often one delivery goes back to the neighbours. The origin then sends all that is left."""
 _MOST_WITNESSES = 4
+_WORTH_RETURNING = 2 * MIB
+"""Fewer bytes are likely to be on their way already, so that leaving the request saves nothing."""
 _REST_BITS = 256 * KIB
 """Bytes of a request that may name rows."""
 
@@ -33,8 +35,10 @@ class Turns(NeighbourSource):
     and nobody can be blamed, the origin is first asked for it alone, as a `witness`.
     """
 
-    def __init__(self, cache: Cache, user: str) -> None:
-        super().__init__(cache, user)
+    def __init__(self, cache: Cache, user: str, *, kept: bool = False) -> None:
+        super().__init__(cache, user, kept=kept)
+        self._on_trial: set[str] = set()
+        """The neighbours that the last turn had to do without, and that may soon be back."""
         self._turns, self._witnesses, self._wants_turn = 0, 0, True
         self._drafts: dict[Block, tuple[Draft, Ranges]] = {}
         """The blocks that the origin has begun to send, and the addresses still to come."""
@@ -61,8 +65,6 @@ class Turns(NeighbourSource):
 
     def take(self, wanted: Ranges, reach: Reach = Reach.NEIGHBOURS) -> Iterator[Runs]:
         """Have a turn. A longer reach is for when the origin is away, and leaves a turn due."""
-        if reach is Reach.SLOW_NEIGHBOURS and not self.reaches(reach):
-            return
         away = reach is not Reach.NEIGHBOURS
         self._turns, self._wants_turn = self._turns + (not away), away
         self._drafts, self.rests, self._witness = {}, [], NOTHING
@@ -80,6 +82,16 @@ class Turns(NeighbourSource):
         self._asked = self.recipe.stored(wanted)
         if self._turns < _MOST_TURNS:
             self._choose_rests(wanted)
+            self._on_trial = self._neighbourhood.on_trial() if wanted else set()
+
+    def has_regained(self, missing: Ranges) -> bool:
+        """Whether one that the last turn did without is well again. A turn is then `due`."""
+        if not self._on_trial or missing.size < _WORTH_RETURNING:
+            return False
+        if not self._on_trial & {it.at.name for it in self._neighbourhood.usable()}:
+            return False
+        self._on_trial, self._wants_turn = set(), True
+        return True
 
     def complete(self, runs: Runs, missing: Ranges) -> Runs:
         """What to make of the bytes that a blob brought. If neighbours fail, a turn is `due`."""

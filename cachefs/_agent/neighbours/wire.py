@@ -14,10 +14,12 @@ from collections.abc import Generator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from threading import Event
 from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 from msgspec import Meta, Struct
 
+from cachefs._agent.engine.patience import Stopwatch
 from cachefs._base.buffers import uncleared
 from cachefs._base.errors import FormatError
 from cachefs._base.forking import no_fork
@@ -167,22 +169,37 @@ def ready(waits: Mapping[T, Wait], seconds: float) -> list[T]:
     return [key for key, wait in waits.items() if wait.descriptor in found]
 
 
-def undisturbed(seconds: float, talk: Talk[T]) -> Talk[T]:
+def undisturbed(
+    seconds: float, talk: Talk[T], stopwatch: Stopwatch | None = None, stop: Event | None = None
+) -> Talk[T]:
     """The same talk, but for its first seconds it keeps the thread while it waits."""
-    deadline = time.monotonic() + seconds
+    stopwatch = stopwatch or Stopwatch(seconds, time.monotonic())
+
+    def is_over_in_time(wait: Wait) -> bool:
+        while (left := seconds - stopwatch.look(time.monotonic())) > 0:
+            if ready({None: wait}, min(left, stopwatch.step)):
+                return True
+            if stop and stop.is_set():
+                break
+        return False
+
     with closing(talk):
         try:
             while True:
-                wait, left = next(talk), deadline - time.monotonic()
-                if left <= 0 or not ready({None: wait}, left):
+                if not is_over_in_time(wait := next(talk)):
                     yield wait
         except StopIteration as end:
             return cast(T, end.value)
 
 
-def within(seconds: float, talk: Talk[T]) -> T:
-    """Carry one talk to its end. Raises `TimeoutError` if that takes longer."""
-    with closing(undisturbed(seconds, talk)) as alone:
+def within(
+    seconds: float, talk: Talk[T], stopwatch: Stopwatch | None = None, stop: Event | None = None
+) -> T:
+    """Carry one talk to its end.
+
+    Raises `TimeoutError` if that takes longer by a `Stopwatch`, or soon after `stop` is set.
+    """
+    with closing(undisturbed(seconds, talk, stopwatch, stop)) as alone:
         try:
             next(alone)
         except StopIteration as end:

@@ -261,7 +261,8 @@ class Delivery(Want):
         disputed = self._intake.disputed
         is_as_told = self._intake.receive(sent, blob)
         is_held_up = self._paced and self._intake.disputed != disputed
-        return Next.FOLLOW if is_as_told and not is_held_up else Next.LEAVE
+        is_outdated = self._intake.neighbours.has_regained(self._assembly.missing)
+        return Next.LEAVE if is_held_up or is_outdated or not is_as_told else Next.FOLLOW
 
     def lose(self, cause: str) -> Next:
         if not (self._has_lost or self._agent.link.direct):

@@ -34,7 +34,8 @@ class Intake:
 
     def __init__(self, cache: Cache, user: str, assembly: Assembly, progress: Progress) -> None:
         self._cache, self._user, self._assembly, self._progress = cache, user, assembly, progress
-        self.neighbours, self._keeping = Turns(cache, user), Keeping(cache, user, assembly)
+        self.neighbours = Turns(cache, user, kept=assembly.is_kept)
+        self._keeping = Keeping(cache, user, assembly)
         self._sources: list[LocalSource] = []
         self._tried: dict[LocalSource, Ranges] = {}
         self._kept = NOTHING
