@@ -5,12 +5,11 @@ all paths are read again, which is quick, and only the chunks that differ are fo
 """
 
 import zlib
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterator, Sequence
 from functools import partial
 
-import numpy as np
 import xxhash
-from numpy.typing import NDArray
 
 from cachefs._agent.reading.view import View
 from cachefs._agent.web.folding import fold, fold_long
@@ -22,25 +21,6 @@ _CHUNK = 2000
 """The paths in a new chunk. One that grows to twice as many is split."""
 
 
-class _Texts:
-    """Texts with a NUL between them, which are all searched at once, with no loop over them."""
-
-    def __init__(self, joined: bytes) -> None:
-        self._bytes = np.frombuffer(joined, np.uint8)
-        self._ends = np.flatnonzero(self._bytes == 0)
-        self.count = len(self._ends) + 1
-
-    def containing(self, word: bytes) -> NDArray[np.bool_]:
-        # It begins with the last byte, since in UTF-8 a whole alphabet shares its first.
-        starts = np.flatnonzero(self._bytes[len(word) - 1 :] == word[-1])
-        for offset, byte in enumerate(word[:-1]):
-            if not (starts := starts[self._bytes[offset:][starts] == byte]).size:
-                break
-        found = np.zeros(self.count, bool)
-        found[np.searchsorted(self._ends, starts)] = True
-        return found
-
-
 class _Chunk:
     """Some paths that follow each other in the catalog."""
 
@@ -50,33 +30,36 @@ class _Chunk:
         self._paths = zlib.compress(joined, 1)
         split = [path.rpartition(b"/") for path in paths]
         numbers: dict[bytes, int] = {}
-        self._folder_of = np.array(
-            [numbers.setdefault(folder, len(numbers)) for folder, _, _ in split], np.uint16
-        )
-        self._folders = _encoded(fold_long(b"\0".join(numbers)))
-        self._names = _encoded(fold_long(b"\0".join([name for _, _, name in split])))
+        self._folder_of = array("H", [numbers.setdefault(it[0], len(numbers)) for it in split])
+        self._folders = _narrow(fold_long(b"\0".join(numbers)))
+        self._names = _narrow(fold_long(b"\0".join([name for _, _, name in split])))
 
-    def find(self, words: list[bytes], ignored: int) -> list[bytes]:
+    def find(self, words: list[str], ignored: int) -> list[bytes]:
         """The paths that have every word, and one at least in their last name.
 
-        The first `ignored` bytes of each folded folder do not count.
+        The first `ignored` characters of each folded folder do not count. Each word is sought only
+        in the paths that have the words before it. So that few of those are left in the next chunk,
+        it reorders `words`, with those first that ruled out the largest part here.
         """
-        folders = self._folders
-        if ignored:
-            folders = b"\0".join([folder[ignored:] for folder in folders.split(b"\0")])
-        if not all(word in folders or word in self._names for word in words):
+        in_names = [word for word in words if word in self._names]
+        if not in_names or not all(word in in_names or word in self._folders for word in words):
             return []
-        in_names, in_folders = _Texts(self._names), _Texts(folders)
-        has_all, name_has_one = np.ones(in_names.count, bool), np.zeros(in_names.count, bool)
+        names, folder_of = self._names.split("\0"), self._folder_of
+        folders = [folder[ignored:] for folder in self._folders.split("\0")]
+        found: Sequence[int] = range(len(names))
+        passed: dict[str, float] = {}
         for word in words:
-            in_name = in_names.containing(word)
-            has_all &= in_folders.containing(word)[self._folder_of] | in_name
-            name_has_one |= in_name
-            if not has_all.any():
-                return []
-        found = np.flatnonzero(has_all & name_has_one).tolist()
-        paths = zlib.decompress(self._paths).split(BETWEEN_PATHS) if found else []
-        return [paths[number] for number in found]
+            if found and not all(word in folder for folder in folders):
+                kept = [at for at in found if word in names[at] or word in folders[folder_of[at]]]
+                found, passed[word] = kept, len(kept) / len(found)
+        words.sort(key=lambda word: passed.get(word, 1.0))
+        unnamed = found
+        for word in in_names:
+            unnamed = [at for at in unnamed if word not in names[at]]
+        if len(unnamed) == len(found):
+            return []
+        paths = zlib.decompress(self._paths).split(BETWEEN_PATHS)
+        return [paths[at] for at in sorted(set(found).difference(unnamed))]
 
 
 class SearchIndex:
@@ -89,8 +72,8 @@ class SearchIndex:
     def find(self, folder: bytes, words: list[str], after: bytes) -> Iterator[bytes]:
         """Yield the matching paths below a folder, from there on, that come `after` one."""
         prefix = join(folder, b"")
-        start, ignored = prefix + after, len(_encoded(fold(folder)))
-        sought = sorted(set(map(_encoded, words)), key=len, reverse=True)
+        start, ignored = prefix + after, len(_narrow(fold(folder)))
+        sought = sorted(set(map(_narrow, words)), key=len, reverse=True)
         for chunk in self.summary.get():
             if chunk.last > start and chunk.first[: len(prefix)] <= prefix:
                 for path in chunk.find(sought, ignored):
@@ -117,6 +100,9 @@ class SearchIndex:
         return chunks
 
 
-def _encoded(text: str) -> bytes:
-    """UTF-8 takes less memory than a string in which one character is wide."""
-    return text.encode(errors="surrogateescape")
+def _narrow(text: str) -> str:
+    """Text with a character for each byte of its UTF-8.
+
+    One wide character would make a whole string wide, and Python searches bytes far more slowly.
+    """
+    return text.encode(errors="surrogateescape").decode("latin-1")
