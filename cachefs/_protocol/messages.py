@@ -238,6 +238,8 @@ class Remarks(Struct, frozen=True, array_like=True):
     """In answer to a fill, the user's pins if the agent has others. No bytes follow them."""
     cap: str = ""
     """If the link's `data_cap` is reached, some words that name it and the day on which it ends."""
+    cap_left: Count | None = None
+    """If there is a `data_cap`, the bytes that requests may still take this month."""
 
 
 class Accepted(Struct, frozen=True, tag=1, array_like=True):
@@ -267,6 +269,10 @@ class Accepted(Struct, frozen=True, tag=1, array_like=True):
     @property
     def cap(self) -> str:
         return self.remarks.cap if self.remarks else ""
+
+    @property
+    def cap_left(self) -> int | None:
+        return self.remarks.cap_left if self.remarks else None
 
     @property
     def steps(self) -> list[Parcel]:

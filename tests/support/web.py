@@ -1,8 +1,9 @@
 """`cachefs agent web`, and a client that changes nothing in what it sends or gets."""
 
 import re
+import socket
 from contextlib import closing
-from http.client import HTTPConnection
+from http.client import HTTPConnection, HTTPResponse
 
 from support.browser import Document
 from support.fleet import PATIENCE, wait_until
@@ -34,6 +35,18 @@ class Web:
             response = connection.getresponse()
             response.body = response.read()
             return response
+
+
+def begin(address, target, version="1.1"):
+    """The response to a request that is sent as it is, by a client that buffers little."""
+    host, port = address.split(":")
+    with socket.socket() as client:
+        client.settimeout(PATIENCE)
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
+        client.connect((host, int(port)))
+        client.sendall(f"GET {target} HTTP/{version}\r\nHost: localhost\r\n\r\n".encode())
+        (response := HTTPResponse(client)).begin()
+        return response
 
 
 def elements_in(response, name):

@@ -5,9 +5,11 @@ import re
 import signal
 import zipfile
 
+import pytest
+
 from support.browser import Document
 from support.fleet import wait_until
-from support.web import PERSON, Web, links_in
+from support.web import PERSON, Web, begin, links_in
 
 MIB = 1 << 20
 
@@ -45,3 +47,24 @@ def test_a_visitor_is_not_kept_waiting_by_a_link_that_has_just_been_cut(fleet):
     finally:
         daemon.popen.send_signal(signal.SIGCONT)
     assert web.get("/film").body == (fleet.library / "film").read_bytes()
+
+
+def test_a_zip_file_that_the_data_cap_cuts_short_is_refused_or_never_looks_whole(fleet):
+    fleet.set_up({"large/a": 5 * MIB, "large/b": 5 * MIB, "small/a": 9, "late/a": 6 * MIB}, 1, "0")
+    fleet.configure("", 'data_cap = "8MB"')
+    fleet.serve()
+    web = Web(fleet)
+    refused = web.get("/large/?format=zip")
+    assert refused.status == 503 and b"needs up to 10.5 MB" in refused.body
+    assert fleet.status()["overall"]["no_cache"] == 0
+    assert zipfile.ZipFile(io.BytesIO(web.get("/small/?format=zip").body)).testzip() is None
+
+    with begin(
+        web.address, "/late/?format=zip", "1.0"
+    ) as begun:  # It fits, until others take the rest.
+        assert begun.status == 200
+        fleet.get(1, "large", code=75)
+        with pytest.raises(ConnectionResetError):
+            begun.read()
+    for target in ("/late/?format=zip", "/large/b?view", "/large/?view"):
+        assert b"has reached this month&#x27;s data cap of 8.0 MB" in web.get(target).body

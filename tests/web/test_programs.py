@@ -3,11 +3,9 @@
 import json
 import os
 import shutil
-import socket
 import subprocess
 from contextlib import closing
 from hashlib import sha256
-from http.client import HTTPResponse
 from itertools import product
 from urllib.parse import unquote, urljoin
 
@@ -16,7 +14,7 @@ import pytest
 
 from support.fleet import PATIENCE, Fleet, wait_until, write_files
 from support.network import nginx, reserved_port
-from support.web import Web
+from support.web import Web, begin
 
 WIDE = [f"{number:04}" for number in range(1500)]
 TREE = ["a b", "httpd.conf", "c:d", "1+1~é", "http/in", "d e/f?/g", "sub/deep/f"]
@@ -126,18 +124,6 @@ def test_json_is_whole_and_says_what_cannot_be_read(site):
     assert (tree["linked"]["type"], tree["linked"]["href"]) == ("directory", "linked/")
     for name, cause in {"broken": "lacks", "self": "leads back", "pipe": "skipped"}.items():
         assert tree[name]["type"] == "other" and cause in tree[name]["problem"]
-
-
-def begin(address, target, version="1.1"):
-    """The response to a request that is sent as it is, by a client that buffers little."""
-    host, port = address.split(":")
-    with socket.socket() as client:
-        client.settimeout(PATIENCE)
-        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
-        client.connect((host, int(port)))
-        client.sendall(f"GET {target} HTTP/{version}\r\nHost: localhost\r\n\r\n".encode())
-        (response := HTTPResponse(client)).begin()
-        return response
 
 
 def test_a_listing_that_cannot_be_finished_is_an_error_in_either_version_of_http(site):

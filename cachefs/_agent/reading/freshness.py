@@ -45,11 +45,6 @@ class Freshness:
         """
         return not self._in_doubt and (self.trust > 0 or not self._trips)
 
-    @property
-    def is_in_doubt(self) -> bool:
-        """Whether the last request went without an answer, or was not waited for any longer."""
-        return self._in_doubt
-
     def answered(self, round_trip: float) -> None:
         with self._lock:
             self._trips.append(round_trip)

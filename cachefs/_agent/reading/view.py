@@ -15,6 +15,7 @@ from cachefs._agent.reading.fetcher import Version
 from cachefs._agent.reading.freshness import Freshness
 from cachefs._agent.reading.last_whole import Choices, older_warning
 from cachefs._agent.reading.session import TIMEOUT_MARGIN, Booking, Quota, Session
+from cachefs._agent.reading.silence import Silence
 from cachefs._agent.requesting.agent import Agent
 from cachefs._agent.requesting.delivery import Delivery
 from cachefs._base.errors import CachefsError, NewerFormatError, TryLaterError, UsageError
@@ -27,6 +28,7 @@ from cachefs._store.database import DamagedDatabaseError
 from cachefs._store.entries import FILE, SKIPPED, Entry, name_of
 
 _REFRESH_IN_USE, _REFRESH_IDLE = 2.0, 60.0
+_PROBE_AFTER = 0.5
 _MOST_LOOKUPS = 16
 _OPEN_PATIENCE = 5.0
 """How long an open waits to hear of a newer version, when it could do without."""
@@ -73,6 +75,9 @@ class View:
         """The monotonic time since which lookups have ended without the daemon, if the last has."""
         self.cap = ""
         """The data cap, in the daemon's words, if its last answer said that it is reached."""
+        self.cap_left: int | None = None
+        """The bytes that requests may still take this month, if there is a cap."""
+        self._silence = Silence()
         self._daemon_is_silent = False
         """The last lookup waited for it in vain, as on a link that is cut. Opens then do not."""
         self._refreshing: tuple[Future[None], float] | None = None
@@ -88,6 +93,12 @@ class View:
     def is_cut_off(self) -> bool:
         """Whether the link brings no bytes now, since the daemon is away or at its data cap."""
         return self.away_since is not None or bool(self.cap)
+
+    @property
+    def seems_away(self) -> bool:
+        """Whether the daemon is away, or so late with an answer that a person should be told."""
+        limit = min(self._silence.usual_limit(self.freshness.round_trip), _OPEN_PATIENCE)
+        return self.away_since is not None or self._silence.seconds() >= limit
 
     def revision(self) -> Revision:
         return self._read(_revision)
@@ -164,14 +175,15 @@ class View:
         """
         self._used.set()
         known, failure = self._read(lambda catalog: catalog.entry(path)), None
-        if known and self._daemon_is_silent:
+        is_silent = self._daemon_is_silent or self._silence.seconds() > _OPEN_PATIENCE
+        if known and is_silent:
             (known,) = self._readable([known])
         needed = known is not None and known.unhashed
         try:
             if needed:
                 await_end(self._look_up(path), self._timeout + TIMEOUT_MARGIN)
-            elif self._daemon_is_silent:
-                self.freshen()  # Which finds out when it is back.
+            elif is_silent:
+                self.probe()  # Which finds out when it is back.
             elif not self.freshness.is_fresh(path):
                 await_end(self._look_up(path), min(self._timeout, _OPEN_PATIENCE))
         except (CachefsError, OSError) as error:  # `TimeoutError` is one of them.
@@ -195,6 +207,11 @@ class View:
     def refresh(self) -> None:
         """Fetch the catalog's changes."""
         self._look_up(_NO_PATH).result()
+
+    def probe(self) -> None:
+        """Ask the daemon without waiting for it, unless it is being asked or has just answered."""
+        if not self._silence.is_waiting and time.monotonic() > self._refreshed_at + _PROBE_AFTER:
+            self._look_up(_NO_PATH)
 
     def freshen(self, *, even_if_recent: bool = False) -> None:
         """Fetch the catalog's changes unless that was done a moment ago, or else do without.
@@ -272,11 +289,14 @@ class View:
             # A refresh always asks first whether the daemon runs, and so notices when it has gone.
             expected = bool(path and self.freshness.trust) and self.freshness.spares_trips
             lookup = Lookup([path] if path else [], daemon_expected=expected)
+            if path == _NO_PATH:  # Any other may have to wait for a file to be hashed.
+                self._silence.asked(lambda: agent.link.received)
             sent.append((lookup, agent, time.monotonic()))
             return Delivery(agent, lookup)
 
         def on_end(error: BaseException | None) -> None:
             self._stop_sharing(path, future)
+            self._silence.ended()
             if isinstance(error, TryLaterError):
                 self.away_since = self.away_since or time.monotonic()
             if error:
@@ -296,7 +316,7 @@ class View:
     def _looked_up(self, lookup: Lookup, agent: Agent, began: float) -> None:
         self._refreshed_at = time.monotonic()
         self._daemon_is_silent = not lookup.confirmed and self._refreshed_at > began + _SILENCE
-        self.cap = lookup.answer.cap
+        self.cap, self.cap_left = lookup.answer.cap, lookup.answer.cap_left
         has_answered = lookup.confirmed or self.cap
         self.away_since = None if has_answered else self.away_since or self._refreshed_at
         if lookup.confirmed:

@@ -4,7 +4,7 @@ running      listens, says who can read, and waits for the end
 site         which request gets which answer, and what becomes of an error
 addresses, queries, conditions   what a request names and asks for, as the RFCs have it
 responses    what all responses share, and sending a long one
-outages      answering soon while the daemon is away
+outages      answering soon while the link brings nothing; `troubles` has the words for that
 
 files        a file's bytes, sent no faster than its client takes them
 media        media types, and what a browser may do with each

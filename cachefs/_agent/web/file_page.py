@@ -11,6 +11,7 @@ from cachefs._agent.web.media import Showing, media_type, showing_of
 from cachefs._agent.web.page import link, text
 from cachefs._agent.web.queries import Query
 from cachefs._agent.web.texts import ENCODINGS, Text
+from cachefs._agent.web.troubles import Trouble
 from cachefs._base.units import format_size
 
 _CANNOT_PLAY = "This browser cannot play this format. Download the file, or open it in a player."
@@ -41,8 +42,8 @@ class FilePage:
     """The first are shown until the viewer chooses others."""
     content: Text | None = None
     is_cut_short: bool = False
-    is_waiting: bool = False
-    """Whether it needs the link, which is down."""
+    trouble: Trouble | None = None
+    """Why it cannot be shown now, if it needs the link and that brings nothing."""
 
     @property
     def showing(self) -> Showing:
@@ -50,16 +51,13 @@ class FilePage:
 
     @property
     def embeds(self) -> bool:
-        return not self.is_waiting and self.showing in (Showing.VIDEO, Showing.AUDIO, Showing.PDF)
+        return not self.trouble and self.showing in (Showing.VIDEO, Showing.AUDIO, Showing.PDF)
 
     def markup(self) -> str:
         above = page.trail(self.names, False, replace(self.query.lasting, view=self.sites))
         head, tail = page.frame(text(self.file.name), above)
-        stage = (
-            page.waiting(is_folder=False, sites=self.sites) if self.is_waiting else self._stage()
-        )
         older = f'<p class="notice">{_OLDER}</p>' if self.file.is_older else ""
-        return f"{head}{self._facts()}\n{older}{stage}\n{self._neighbours()}{tail}"
+        return f"{head}{self._facts()}\n{older}{self._stage()}\n{self._neighbours()}{tail}"
 
     @property
     def _address(self) -> str:
@@ -77,6 +75,8 @@ class FilePage:
         )
 
     def _stage(self) -> str:
+        if self.trouble:
+            return page.trouble_notice(self.trouble, is_folder=False, sites=self.sites)
         address, name = self._address, text(self.file.name)
         match self.showing:
             case Showing.VIDEO | Showing.AUDIO:

@@ -10,6 +10,7 @@ from cachefs._agent.web.media import media_type
 from cachefs._agent.web.ordering import BY_NAME, Column, Order, SortedFolder
 from cachefs._agent.web.page import link, text
 from cachefs._agent.web.queries import Query, usual_order
+from cachefs._agent.web.troubles import Trouble
 from cachefs._base.text import plural, show_on_web
 from cachefs._base.units import format_size
 
@@ -27,8 +28,8 @@ def whole_listing(names: list[bytes], query: Query, parts: Iterable[list[Row]]) 
 
     Programs take every link for an entry, except `../`. So it has no other.
     """
-    title = text(names[-1]) if names else page.TOP
-    above = link("../", text(names[-2]) if names[1:] else page.TOP) if names else ""
+    title = page.title_of(names)
+    above = link("../", page.title_of(names[:-1])) if names else ""
     head, tail = page.frame(title, above)
     summary = f"All results for “{text(query.words)}”." if query.words else "All of this folder."
     yield f'{head}{_search_form(title, query)}<p class="summary">{summary}</p>\n<ul class="list">'
@@ -44,15 +45,15 @@ class FolderPage:
         self._names, self._shown, self._sites = names, shown, sites
         self._query = replace(query, view=sites)
 
-    def markup(self, new: list[Row], *, has_index: bool, is_link_down: bool) -> str:
+    def markup(self, new: list[Row], *, has_index: bool, trouble: Trouble | None) -> str:
         names, query = self._names, self._query
-        title = text(names[-1]) if names else page.TOP
+        title = page.title_of(names)
         above = page.trail(names, True, replace(query.lasting, view=self._sites))
         head, tail = page.frame(title, above)
-        rows = "".join(self._row(row, is_link_down) for row in self._shown.rows)
+        rows = "".join(self._row(row, is_cut_off=bool(trouble)) for row in self._shown.rows)
         parts = [
             _search_form(title, query),
-            self._link_down() if is_link_down else "",
+            self._notice(trouble) if trouble else "",
             self._new(new),
             self._tools(has_index),
             self._jumps(),
@@ -71,7 +72,7 @@ class FolderPage:
             return address
         return address + str(replace(self._query.lasting, view=not row.is_folder))
 
-    def _row(self, row: Row, is_link_down: bool) -> str:
+    def _row(self, row: Row, *, is_cut_off: bool) -> str:
         beside = ""
         if row.has_index:
             files = reference(row.name, is_folder=True) + str(
@@ -79,13 +80,13 @@ class FolderPage:
             )
             label = f"Files of {show_on_web(row.name)}"
             beside = link(files, "Files", "beside", aria_label=label)
-        return _row(row, self._address(row), beside, is_faint=is_link_down and not row.works_now)
+        return _row(row, self._address(row), beside, is_faint=is_cut_off and not row.works_now)
 
-    def _link_down(self) -> str:
+    def _notice(self, trouble: Trouble) -> str:
         offer = self._link(replace(self._query.first_page, only_now=True), "Show what works now")
         return (
-            '<p class="notice">The link is down, so only files on this machine or at the site '
-            f"can be opened. {'' if self._query.only_now else offer}</p>"
+            f'<p class="notice">The link {text(trouble.state)}, so only files on this machine or '
+            f"at the site can be opened. {'' if self._query.only_now else offer}</p>"
         )
 
     def _new(self, rows: list[Row]) -> str:

@@ -14,6 +14,7 @@ from cachefs._agent.web import page
 from cachefs._agent.web.addresses import Address, reference
 from cachefs._agent.web.folder_page import FolderPage, whole_listing
 from cachefs._agent.web.folders import Folders, Row
+from cachefs._agent.web.outages import current_trouble
 from cachefs._agent.web.queries import Form, Query
 from cachefs._agent.web.responses import NOT_FOR_OTHER_SITES, in_thread, stream, whole_response
 
@@ -54,7 +55,7 @@ class Listings:
         return FolderPage(address.names, query, shown, sites=self._sites).markup(
             self._folders.new() if is_first and is_large else [],
             has_index=self._folders.index_of(address.path) is not None,
-            is_link_down=self._view.away_since is not None,
+            trouble=current_trouble(self._view),
         )
 
 

@@ -17,11 +17,10 @@ from cachefs._agent.reading.availability import Availability, Place
 from cachefs._agent.web.conditions import Fields
 from cachefs._agent.web.queries import Query
 from cachefs._agent.web.responses import NOT_FOR_OTHER_SITES
+from cachefs._agent.web.troubles import Trouble
 from cachefs._base.text import show_on_web
 
 TOP = "Library"
-RETRY_FIELDS = {"Retry-After": "10", "Refresh": "5"}
-"""A browser loads a page with these again by itself."""
 _POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src 'self' data:; "
     "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
@@ -62,15 +61,13 @@ def error_page(title: str, sentence: str, depth: int, *, sites: bool) -> str:
     return f"{head}<p>{text(sentence)}</p>{tail}"
 
 
-def waiting_page(names: list[bytes], *, is_folder: bool, sites: bool) -> str:
+def trouble_page(trouble: Trouble, names: list[bytes], *, is_folder: bool, sites: bool) -> str:
     """The page for a file or a whole folder that the origin cannot deliver now."""
-    head, tail = frame(
-        text(names[-1]) if names else TOP, trail(names, is_folder, Query(view=sites))
-    )
-    return f"{head}{waiting(is_folder=is_folder, sites=sites)}{tail}"
+    head, tail = frame(title_of(names), trail(names, is_folder, Query(view=sites)))
+    return f"{head}{trouble_notice(trouble, is_folder=is_folder, sites=sites)}{tail}"
 
 
-def waiting(*, is_folder: bool, sites: bool) -> str:
+def trouble_notice(trouble: Trouble, *, is_folder: bool, sites: bool) -> str:
     """Why something cannot be read now, and what a visitor can do."""
     only_now = Query(view=sites, only_now=True)
     ways = link(f"./{only_now}", "Show what works now", "button")
@@ -78,12 +75,13 @@ def waiting(*, is_folder: bool, sites: bool) -> str:
         ways += link(f"./{replace(only_now, format='zip')}", "Download what works now", "button")
     what = "Some of this folder" if is_folder else "This file"
     return (
-        f'<section class="notice"><h2>{what} needs the link, which is down</h2>'
-        "<p>It has to come from the origin of the library, which cannot be reached now. "
-        "Leave this page open: it tries again every few seconds, and goes on by itself. "
-        "If this lasts, tell whoever looks after the library.</p>"
-        f'<p class="buttons">{ways}</p></section>'
+        f'<section class="notice"><h2>{what} needs the link, which {text(trouble.state)}</h2>'
+        f'<p>{text(trouble.advice)}</p><p class="buttons">{ways}</p></section>'
     )
+
+
+def title_of(names: list[bytes]) -> str:
+    return text(names[-1]) if names else TOP
 
 
 def frame(title: str, above: str) -> tuple[str, str]:

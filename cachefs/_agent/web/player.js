@@ -2,7 +2,7 @@
 (function () {
   var player = document.getElementById("player"), trouble = document.getElementById("trouble");
   var key = "cachefs position " + location.pathname, position = 0, wasPlaying = false;
-  var DOWN = "The link is down. This goes on by itself when it is back.";
+  var DOWN = "The link is down or at its data cap. This goes on by itself when it is back.";
   document.getElementById("address").textContent = player.src;
   try { position = Number(localStorage.getItem(key)) || 0; } catch (refused) {}
 

@@ -1,12 +1,11 @@
 """Which request gets which answer, and what becomes of an error."""
 
-import asyncio
 import os
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Coroutine, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from http import HTTPStatus
 from urllib.parse import quote, urlsplit
@@ -15,7 +14,7 @@ from aiohttp import web
 
 from cachefs._agent.reading.blocks import VersionGoneError
 from cachefs._agent.reading.library import Library
-from cachefs._agent.web import dav, media, page, viewing
+from cachefs._agent.web import dav, media, page, troubles, viewing
 from cachefs._agent.web.addresses import Address, with_slash
 from cachefs._agent.web.conditions import Fields, failed_precondition
 from cachefs._agent.web.downloads import attachment, zip_of
@@ -23,8 +22,8 @@ from cachefs._agent.web.file_page import FilePage
 from cachefs._agent.web.files import Files
 from cachefs._agent.web.folders import Folders
 from cachefs._agent.web.listings import VARY, Listings
-from cachefs._agent.web.outages import GRACE, LinkDownError, Outages
-from cachefs._agent.web.queries import FORMATS, Form, Query, form_for
+from cachefs._agent.web.outages import Outages, current_trouble
+from cachefs._agent.web.queries import FORMATS, Form, Query, form_for, is_from_a_person
 from cachefs._agent.web.responses import (
     NOT_FOR_OTHER_SITES,
     RefusedError,
@@ -33,6 +32,7 @@ from cachefs._agent.web.responses import (
     stream,
     whole_response,
 )
+from cachefs._agent.web.troubles import Trouble, TroubleError
 from cachefs._base.addresses import is_our_host
 from cachefs._base.errors import CachefsError, CappedError, TryLaterError
 from cachefs._base.progress import log
@@ -49,6 +49,11 @@ class _Visit:
     address: Address
     query: Query
     target: Entry
+
+    @property
+    def is_by_a_person(self) -> bool:
+        """Whether somebody is waiting for it, and would rather be told than wait on."""
+        return is_from_a_person(self.fields) or "text/html" in self.fields.get("accept", "")
 
 
 class Site:
@@ -78,26 +83,37 @@ class Site:
             self._folders.catch_up(patience)
 
     async def respond(self, request: web.BaseRequest) -> web.StreamResponse:
-        raw_path, sites = request.rel_url.raw_path, self._sites
+        raw_path = request.rel_url.raw_path
         try:
             return await self._respond(request)
         except RefusedError as error:
-            refusal = error
+            return self._refusal_page(raw_path, error)
+        except TroubleError as error:
+            return self._trouble_page(raw_path, error.trouble)
         except ConnectionError:  # The client has gone.
             raise
         except (CachefsError, OSError) as error:
-            is_foreseen = isinstance(error, LinkDownError)
-            if not is_foreseen:  # A page that tries again would fill the log.
-                log.warning("Cannot read '%s': %s", show(raw_path), error)
-            may_pass = isinstance(error, TryLaterError) and not isinstance(error, CappedError)
-            if is_foreseen or (may_pass and self._view.away_since):
-                names, is_folder = Address.parse(raw_path) or ([], True)
-                body = page.waiting_page(names, is_folder=is_folder, sites=sites)
-                return whole_response(body, page.fields(sites=sites) | page.RETRY_FIELDS, 503)
-            refusal = _refusal_for(error)
+            # The cause may name our folders, so a visitor is not shown it.
+            log.warning("Cannot read '%s': %s", show(raw_path), error)
+            if isinstance(error, CappedError):
+                return self._trouble_page(raw_path, troubles.capped(error.cap))
+            if isinstance(error, TryLaterError | VersionGoneError):
+                return self._trouble_page(raw_path, current_trouble(self._view) or troubles.STALLED)
+            sentence = (
+                "This cannot be read. Tell whoever looks after the library; "
+                "the log of `cachefs agent web` says why."
+            )
+            return self._refusal_page(raw_path, RefusedError(HTTPStatus(500), sentence))
+
+    def _refusal_page(self, raw_path: str, refusal: RefusedError) -> web.Response:
         status, depth = refusal.status, raw_path.count("/") - 1
-        body = page.error_page(status.phrase, str(refusal), depth, sites=sites)
-        return whole_response(body, page.fields(sites=sites) | refusal.fields, status)
+        body = page.error_page(status.phrase, str(refusal), depth, sites=self._sites)
+        return whole_response(body, page.fields(sites=self._sites) | refusal.fields, status)
+
+    def _trouble_page(self, raw_path: str, trouble: Trouble) -> web.Response:
+        names, is_folder = Address.parse(raw_path) or ([], True)
+        body = page.trouble_page(trouble, names, is_folder=is_folder, sites=self._sites)
+        return whole_response(body, page.fields(sites=self._sites) | trouble.fields, 503)
 
     async def _respond(self, request: web.BaseRequest) -> web.StreamResponse:
         headers = request.headers
@@ -109,7 +125,7 @@ class Site:
             return new_response(HTTPStatus.OK, dav.OPTIONS_FIELDS, length=0)
         response = None
         if address := Address.parse(request.rel_url.raw_path):
-            address, target = await self._find(address, is_dav=request.method == "PROPFIND")
+            address, target = await self._find(address, fields, is_dav=request.method == "PROPFIND")
             if target and (target.kind == FOLDER or not address.ends_in_slash):
                 query = Query.parse(request.rel_url.raw_query_string)
                 response = await self._answer(_Visit(request, fields, address, query, target))
@@ -132,7 +148,9 @@ class Site:
         if "service-worker" in fields:
             raise RefusedError(HTTPStatus.FORBIDDEN, "No page may install a service worker here.")
 
-    async def _find(self, address: Address, *, is_dav: bool) -> tuple[Address, Entry | None]:
+    async def _find(
+        self, address: Address, fields: Fields, *, is_dav: bool
+    ) -> tuple[Address, Entry | None]:
         """What an address leads to in a fresh catalog, and the address as the library spells it.
 
         A file need not wait, since opening checks it anew. File managers ask for many files of
@@ -141,7 +159,9 @@ class Site:
         run = partial(in_thread, self._for_names)
         found = await run(self._view.target, address.path)
         if is_dav or not (found and found.kind != FOLDER and found.path == address.path):
-            await self._freshen(even_if_recent=not (found or is_dav))
+            await self._outages.freshen(
+                for_a_person=is_from_a_person(fields), even_if_recent=not (found or is_dav)
+            )
             found = await run(self._view.target, address.path)
         if found or address.path.isascii():
             return address, found
@@ -160,11 +180,12 @@ class Site:
             names.append(known)
         return address._replace(names=names)
 
-    async def _freshen(self, *, even_if_recent: bool = False) -> None:
-        freshen = partial(self._view.freshen, even_if_recent=even_if_recent)
-        with suppress(TimeoutError):
-            patience = None if self._view.away_since is None else GRACE
-            await asyncio.wait_for(in_thread(self._for_names, freshen), patience)
+    async def _watch(
+        self, visit: _Visit, responding: Coroutine[None, None, web.StreamResponse | None]
+    ) -> web.StreamResponse | None:
+        return await self._outages.watch(
+            visit.request, visit.target, responding, for_a_person=visit.is_by_a_person
+        )
 
     async def _answer(self, visit: _Visit) -> web.StreamResponse | None:
         """None if the file has gone meanwhile."""
@@ -176,8 +197,7 @@ class Site:
         if query.view:
             return await self._file_page(visit)
         if query.format == "vtt" and media.is_subtitles(path):
-            watch = partial(self._outages.watch, visit.request, visit.fields, visit.target)
-            return await watch(self._subtitles(visit))
+            return await self._watch(visit, self._subtitles(visit))
         extra = attachment(visit.address.names[-1]) if query.download else {}
         return await self._file(visit, visit.target, media.media_type(path), extra)
 
@@ -188,7 +208,7 @@ class Site:
         responding = self._files.respond(
             visit.request, visit.fields, file.path, media_type, headers
         )
-        return await self._outages.watch(visit.request, visit.fields, file, responding)
+        return await self._watch(replace(visit, target=file), responding)
 
     async def _folder(self, visit: _Visit) -> web.StreamResponse | None:
         request, address, query = visit.request, visit.address, visit.query
@@ -211,19 +231,16 @@ class Site:
             return await self._zip(visit)
         return await self._listings.respond(request, form, address, query)
 
-    async def _zip(self, visit: _Visit) -> web.StreamResponse:
+    async def _zip(self, visit: _Visit) -> web.StreamResponse | None:
         address, only_now = visit.address, visit.query.only_now
-        if not only_now and self._view.is_cut_off and await self._outages.needs_link(visit.target):
-            if cap := self._view.cap:
-                raise CappedError(
-                    f"Some of this folder needs the link, which has reached {show(cap)}; "
-                    "wait for that day, or download only what works now."
-                )
-            raise LinkDownError
+        if not only_now:
+            await self._outages.freshen(for_a_person=visit.is_by_a_person, even_if_recent=True)
+            await self._outages.require_all_of(visit.target)
         name = address.names[-1] if address.names else page.TOP.encode()
         headers = {"Content-Type": "application/zip"} | attachment(name + b".zip")
         pieces = zip_of(self._library, self._folders, address.path, name, only_now=only_now)
-        return await stream(visit.request, headers | NOT_FOR_OTHER_SITES, pieces, self._for_files)
+        responding = stream(visit.request, headers | NOT_FOR_OTHER_SITES, pieces, self._for_files)
+        return await (responding if only_now else self._watch(visit, responding))
 
     async def _properties(self, visit: _Visit) -> web.StreamResponse:
         wanted, depth = await dav.read_wanted(visit.request), dav.depth_of(visit.fields)
@@ -236,15 +253,14 @@ class Site:
         return whole_response(b"".join(pieces).decode(), dav.FIELDS, 207)
 
     async def _file_page(self, visit: _Visit) -> web.StreamResponse | None:
-        await self._freshen()
+        await self._outages.freshen(for_a_person=True)
         arguments = self._folders, visit.address, visit.query, visit.fields
         gather = partial(viewing.file_page, *arguments, sites=self._sites)
         if (shown := await in_thread(self._for_names, gather)) is None:
             return None
-        shown.is_waiting = self._view.away_since is not None and not shown.file.works_now
-        if shown.showing is media.Showing.TEXT and not shown.is_waiting:
-            watch = partial(self._outages.watch, visit.request, visit.fields, visit.target)
-            return await watch(self._with_text(shown, visit.target))
+        shown.trouble = None if shown.file.works_now else current_trouble(self._view)
+        if shown.showing is media.Showing.TEXT and not shown.trouble:
+            return await self._watch(visit, self._with_text(shown, visit.target))
         return self._page_response(shown)
 
     async def _with_text(self, shown: FilePage, file: Entry) -> web.StreamResponse:
@@ -253,8 +269,8 @@ class Site:
 
     def _page_response(self, shown: FilePage) -> web.StreamResponse:
         headers = page.fields(sites=self._sites, embeds=shown.embeds) | {"Vary": "Accept-Language"}
-        if shown.is_waiting:
-            return whole_response(shown.markup(), headers | page.RETRY_FIELDS, 503)
+        if shown.trouble:
+            return whole_response(shown.markup(), headers | shown.trouble.fields, 503)
         return whole_response(shown.markup(), headers)
 
     async def _subtitles(self, visit: _Visit) -> web.StreamResponse:
@@ -263,17 +279,3 @@ class Site:
         return whole_response(
             text, NOT_FOR_OTHER_SITES | {"Content-Type": "text/vtt; charset=utf-8"}
         )
-
-
-def _refusal_for(error: Exception) -> RefusedError:
-    """What a visitor is told of an error. Its cause may name our folders, so is only logged."""
-    if isinstance(error, CappedError):
-        return RefusedError(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
-    if isinstance(error, TryLaterError | VersionGoneError):
-        sentence = "The library's origin cannot deliver this now. This page tries again by itself."
-        return RefusedError(HTTPStatus.SERVICE_UNAVAILABLE, sentence, page.RETRY_FIELDS)
-    sentence = (
-        "This cannot be read. Tell whoever looks after the library; "
-        "the log of `cachefs agent web` says why."
-    )
-    return RefusedError(HTTPStatus.INTERNAL_SERVER_ERROR, sentence)

@@ -11,7 +11,7 @@ from cachefs._origin.cap import Allowance, Cap, Usual, month_of
 from cachefs._origin.daemon.session import Session
 from cachefs._origin.home import Home
 from cachefs._origin.meter import Meter
-from cachefs._protocol.messages import Changes, Refused
+from cachefs._protocol.messages import Accepted, Changes, Refused
 
 _USUAL_EVERY = 60.0
 _PROMISE_LASTS = 10.0
@@ -61,10 +61,12 @@ class CapKeeper:
     def is_reached(self) -> bool:
         return (left := self._allowance()) is not None and not left.for_days
 
-    def remark_for(self, session: Session) -> str:
-        """See `Remarks.cap`. Only a reader has a use for it."""
-        left = self._allowance() if session.request.kind == "get" else None
-        return left.description if left and not left.for_days else ""
+    def with_remarks(self, notice: Accepted, session: Session) -> Accepted:
+        """Add `Remarks.cap` and `Remarks.cap_left`. Only a reader has a use for them."""
+        if session.request.kind != "get" or (left := self._allowance()) is None:
+            return notice
+        cap = "" if left.for_days else left.description
+        return notice.with_remarks(cap=cap, cap_left=left.for_days)
 
     @property
     def night_may_begin(self) -> bool:

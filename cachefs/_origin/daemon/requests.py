@@ -306,7 +306,7 @@ class SessionTable:
             self._meter.delivered([(waiter.cohort, waiter.local)])
         notice = admission.notice.with_remarks(neighbours=news, paced=request.pace is not None)
         notice = notice.with_remarks(pins=self._pinning.news_for(session))
-        notice = notice.with_remarks(cap=self._cap.remark_for(session))
+        notice = self._cap.with_remarks(notice, session)
         if shared:
             self.tell(session, structs.replace(notice, changes=shared.changes))
             self.announce(session, shared.sent, shared.size, shared.sent_at)
