@@ -147,7 +147,7 @@ class Deployment(ExitStack):
     def get(self, user, *flags, output=None, on_cue=False, names=()):
         """With `on_cue`, the command prints a line when it is ready, and then waits for one."""
         names, output = names or [user.replace("user", "file")], output or self._fresh("output")
-        program = (sys.executable, "-c", _ON_CUE) if on_cue else None
+        program = warm.script(_ON_CUE) if on_cue else None
         get = self.at(user, "agent", "get", *names, "--output", output, *flags, program=program)
         get.files = [output / name for name in names]
         get.file = get.files[0]

@@ -1,5 +1,6 @@
 """The other half of `warm`: imports `cachefs` once, and forks a command for each message."""
 
+import atexit
 import ctypes
 import gc
 import io
@@ -8,10 +9,15 @@ import os
 import pkgutil
 import socket
 import sys
+import time
+from contextlib import suppress
 from importlib import import_module
 
 _UNUSED = ("cachefs.testing", "cachefs.filesystem", "cachefs_cli.__main__", "cachefs_cli.figures")
 """No command loads these, or only for a picture."""
+_LOADED_LATE = ("zstandard", "encodings.ascii", "encodings.idna", "encodings.utf_8_sig")
+_PR_SET_DUMPABLE = 4
+_libc = ctypes.CDLL(None)
 
 
 def import_all(name):
@@ -21,8 +27,36 @@ def import_all(name):
             import_all(found.name)
 
 
+def prepare():
+    """Do what every command would do alike: import, list the plugins, and study the types."""
+    for package in ("cachefs", "cachefs_plugins", "cachefs_cli"):
+        import_all(package)
+    for name in _LOADED_LATE:
+        with suppress(ImportError):
+            import_module(name)
+    import_module("cachefs._base.plugins").plugin_names("scheme")
+    import_module("typer.main").get_command(import_module("cachefs_cli.main").build_app())
+    msgspec = import_module("msgspec")
+    for record in subclasses(msgspec.Struct):
+        with suppress(TypeError, NameError):  # Some are never decoded.
+            msgspec.msgpack.Decoder(record)
+
+
+def subclasses(base):
+    return [each for child in base.__subclasses__() for each in (child, *subclasses(child))]
+
+
+def leave(codes):
+    """The last handler at exit, once threads have ended. It spares Python taking its modules apart,
+    which would copy every page of the server. After an exception, Python ends as it likes."""
+    for code in codes:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)
+
+
 def await_command():
-    """Return only in a new process, with its folder, its words and its descriptors."""
+    """Return only in a new process, with its order and its descriptors."""
     with socket.socket(fileno=os.dup(0)) as tests:
         while True:
             message, descriptors, *_ = socket.recv_fds(tests, 1 << 20, 4)
@@ -35,7 +69,7 @@ def await_command():
                     os._exit(0)
                 os.close(told)
                 os.close(tell)
-                return *json.loads(message), descriptors
+                return json.loads(message), descriptors
             os.waitpid(parent, 0)
             for descriptor in (tell, *descriptors):
                 os.close(descriptor)
@@ -56,20 +90,58 @@ def take_stream(name, number, descriptor):
     setattr(sys, f"__{name}__", new)
 
 
-def enter(network):
-    if not os.path.samestat(os.fstat(network), os.stat("/proc/self/ns/net")):
-        assert not ctypes.CDLL(None).setns(network, 0)
-    os.close(network)
+def enter(namespace, kind):
+    if not os.path.samestat(os.fstat(namespace), os.stat(f"/proc/self/ns/{kind}")):
+        assert not _libc.setns(namespace, 0)
+    os.close(namespace)
+
+
+def become(mounts, uid):
+    enter(os.open(mounts, os.O_RDONLY), "mnt")
+    os.setgroups([])
+    os.setresgid(uid, uid, uid)
+    os.setresuid(uid, uid, uid)
+    _libc.prctl(_PR_SET_DUMPABLE, ctypes.c_ulong(1), 0, 0, 0)  # As after an exec.
+
+
+def take_environment(wanted):
+    for name in os.environ.keys() - wanted.keys():
+        del os.environ[name]
+    os.environ.update(wanted.items() - os.environ.items())
+    if hasattr(time, "tzset"):
+        time.tzset()
+
+
+def run(words, environment, folder, umask, account):
+    take_environment(environment)
+    os.chdir(folder)
+    if umask is not None:
+        os.umask(umask)
+    if account:
+        become(*account)
+    if not words[0].endswith("/cachefs"):
+        sys.argv = ["-c", *words[3:]]
+        exec(words[2], {"__name__": "__main__"})
+        sys.exit()
+    else:
+        sys.argv = words
+        sys.exit(import_module("cachefs_cli.main").run())
 
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for package in ("cachefs", "cachefs_plugins", "cachefs_cli"):
-        import_all(package)
+    gc.disable()
+    atexit.register(leave, exit_codes := [])
+    prepare()
     gc.freeze()
-    folder, sys.argv, descriptors = await_command()
-    os.chdir(folder)
-    enter(descriptors.pop())
+    gc.enable()
+    order, descriptors = await_command()
+    enter(descriptors.pop(), "net")
     for number, name in enumerate(("stdin", "stdout", "stderr")):
         take_stream(name, number, descriptors[number])
-    sys.exit(import_module("cachefs_cli.main").run())
+    try:
+        run(**order)
+    except SystemExit as end:
+        if isinstance(code := end.code or 0, int):
+            exit_codes.append(code)
+        raise

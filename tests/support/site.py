@@ -1,24 +1,22 @@
 """A `Deployment` with neighbours on, whose agents can be switched on and off."""
 
 import re
-import sys
 from contextlib import suppress
 
 from cachefs._agent.neighbours.state import State
 from cachefs._base.ranges import EVERYTHING
 from cachefs._origin.home import Home
 from cachefs._store.cache import Cache
+from support import warm
 from support.deployment import Deployment
+
+_GIVER = "import os, cachefs_cli.main; os.nice = lambda _: 0; cachefs_cli.main.run()"
 
 
 class Site(Deployment):
     """With `on` false, it begins as a home without neighbours."""
 
-    giver = (
-        sys.executable,
-        "-c",
-        "import os, cachefs_cli.main; os.nice = lambda _: 0; cachefs_cli.main.run()",
-    )
+    giver = warm.script(_GIVER)
     """`cachefs`, but giving at the usual priority. At its own, it would be slow beside the work of
     other tests, and rightly avoided."""
 
