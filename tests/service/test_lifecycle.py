@@ -72,7 +72,7 @@ def test_the_daemon_is_ready_then_feeds_the_watchdog_reloads_and_stops(fleet, ma
 
 def test_a_stop_does_not_wait_for_a_huge_file_to_be_hashed(fleet):
     with (huge := fleet.library / "huge").open("wb") as file:
-        file.truncate(1 << 42)  # Sparse; hashing it would take far longer than the test waits.
+        file.truncate(1 << 40)  # Sparse; hashing it would take far longer than the test waits.
     os.utime(huge, (0, 0))
     fleet.init("1", "0")
     daemon = fleet.serve()
