@@ -1,5 +1,7 @@
 """What all tests share: seeded property tests, the `fleet` fixture, and groups for xdist."""
 
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -24,6 +26,9 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_finish(session):
+    # Look for cycles as seldom as the commands do, and never among the modules and the tests.
+    gc.freeze()
+    gc.set_threshold(50_000)
     if session.config.getoption("warm"):
         warm.turn_on()
 

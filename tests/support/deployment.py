@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from support import warm
+from support.fleet import polls
 from support.mounts import unmount
 from support.network import listens, nginx
 
@@ -176,11 +177,12 @@ class Deployment(ExitStack):
     def until(self, condition, what, commands=()):
         """Wait for a condition, and fail at once if one of `commands` ends first."""
         deadline = time.monotonic() + _PATIENCE
-        while not condition():
+        for _ in polls(0.01):
+            if condition():
+                return
             for command in commands:
                 assert command.running, f"It ended before {what}: {command.log}"
             assert time.monotonic() < deadline, f"Gave up waiting for {what}."
-            time.sleep(0.01)
 
     def _start(self, host, argv):
         command = Command([*host.prefix, *map(str, argv)], self._fresh("log"))

@@ -13,7 +13,6 @@ def wait_until_full(site):
     """Until every running agent has told the origin so."""
 
     def are_full():
-        time.sleep(1)  # Each look is a process.
         users = site.status()["users"]
         return all(0 < user["cached_bytes"] == user["planned_bytes"] for user in users)
 

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import resource
 import shutil
 import stat
 import subprocess
@@ -16,12 +17,27 @@ CACHEFS = str(Path(sys.executable).with_name("cachefs"))
 PATIENCE = 120
 
 
+def polls(pause):
+    """Yield for each look at a condition. A costly look, such as a command, is followed by a longer
+    pause, so that the looking leaves most of the processor to what it waits for."""
+    while True:
+        before = _processor_time()
+        yield
+        time.sleep(min(max(pause, 4 * (_processor_time() - before)), 0.5))
+
+
+def _processor_time():
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.thread_time() + children.ru_utime + children.ru_stime
+
+
 def wait_until(condition, what="the condition", patience=PATIENCE):
     """Poll until `condition` returns something true, and return that."""
     deadline = time.monotonic() + patience
-    while not (result := condition()):
+    for _ in polls(0.02):
+        if result := condition():
+            break
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
     return result
 
 

@@ -10,13 +10,13 @@ from cachefs._store.cache import Cache
 from support import warm
 from support.deployment import Deployment
 
-_GIVER = "import os, cachefs_cli.main; os.nice = lambda _: 0; cachefs_cli.main.run()"
-
 
 class Site(Deployment):
     """With `on` false, it begins as a home without neighbours."""
 
-    giver = warm.script(_GIVER)
+    giver = warm.script(
+        "import os, cachefs_cli.main; os.nice = lambda _: 0; cachefs_cli.main.run()"
+    )
     """`cachefs`, but giving at the usual priority. At its own, it would be slow beside the work of
     other tests, and rightly avoided."""
 
