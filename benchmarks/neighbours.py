@@ -1,6 +1,7 @@
 """What neighbours spare a 10 Mbit/s link, and how fast they deliver.
 
-`CASES` in the environment may name some of: multicast, http, coverage. `FILE_MIB` scales the files.
+`neighbours:CHOICES` runs some of multicast, http and coverage, or `speed`, which only times a `get`.
+`FILE_MIB` in the environment scales the files.
 """
 
 import os
@@ -57,10 +58,13 @@ def _cast(site: Site) -> _Cast:
     return _Cast(lacked.path.decode(), giver, twin)
 
 
-def measure(scratch: Path) -> Iterator[Figure]:
-    cases = os.environ.get("CASES", "multicast http coverage").split()
+def measure(scratch: Path, choices: str = "multicast,http,coverage") -> Iterator[Figure]:
+    cases = choices.split(",")
+    if unknown := set(cases) - {"multicast", "http", "coverage", "speed"}:
+        raise SystemExit(f"The benchmark of neighbours has no choice {min(unknown)}.")
     write_random(library := scratch / "library", file_names(USERS), FILE)
-    for transport in (case for case in ("multicast", "http") if case in cases):
+    for case in (case for case in ("multicast", "http", "speed") if case in cases):
+        transport = "multicast" if case == "speed" else case
         with ExitStack() as stack:
             network = stack.enter_context(Network())
             site = stack.enter_context(
@@ -76,9 +80,14 @@ def measure(scratch: Path) -> Iterator[Figure]:
             site.serve("10Mbit")
             site.switch_on(programs=_cast(site).programs)
             site.acquainted()
-            yield from _link(site, transport)
+            if case != "speed":
+                yield from _link(site, transport)
             if transport == "multicast":
-                yield from _speed(site, mirror)
+                os.sync()
+                usual = statistics.median(_get_seconds(site) for _ in range(RUNS))
+                yield from _speed(usual, mirror)
+            if case == "multicast":
+                yield from _failures(site, usual)
                 yield _without_the_origin(site)
                 yield _with_any_three_off(site)
                 yield _newcomer(site)
@@ -124,9 +133,7 @@ def _mirror_seconds(site: Site) -> float:
     return statistics.median(rsync(site, ["file1"], 0) for _ in range(RUNS))
 
 
-def _speed(site: Site, mirror: float) -> Iterator[Figure]:
-    os.sync()
-    usual = statistics.median(_get_seconds(site) for _ in range(RUNS))
+def _speed(usual: float, mirror: float) -> Iterator[Figure]:
     yield Figure(
         f"Neighbours: a whole `agent get` of {FILE // MIB} MiB on an unshaped local network",
         seconds(usual),
@@ -138,6 +145,9 @@ def _speed(site: Site, mirror: float) -> Iterator[Figure]:
     )
     what = "Neighbours: that `get` against rsync from a local mirror, start-up included"
     yield Figure(what, "", "", mirror / usual, 0.5, "× rsync's rate", at_least=True)
+
+
+def _failures(site: Site, usual: float) -> Iterator[Figure]:
     yield _added_by_failures(site, "it", _get_seconds, usual)
     site.switch_off(["user1"])  # Or its running agent would mend the cache first.
     usual = statistics.median(_refill_seconds(site) for _ in range(3))
