@@ -1,6 +1,6 @@
 """What neighbours spare a 10 Mbit/s link, and how fast they deliver.
 
-`neighbours:CHOICES` runs some of multicast, http and coverage, or `speed`, which only times a `get`.
+`neighbours:CHOICES` runs some of multicast, http and coverage, or `speed`, which times one `get`.
 `FILE_MIB` in the environment scales the files.
 """
 

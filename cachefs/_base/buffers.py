@@ -2,14 +2,20 @@
 
 import sys
 
+from cachefs._base.units import MIB
+from cachefs._platform.memory import in_huge_pages
+
+_HUGE_FROM = 4 * MIB
+"""This is NumPy's limit too. A smaller buffer may not have one aligned huge page in it."""
+
 
 def uncleared(size: int) -> memoryview:
-    """A new buffer. Unlike a `bytearray` it need not be zeroed, and a large one may get huge pages.
+    """A new buffer, which need not be zeroed. A large one may get huge pages.
 
-    That takes NumPy, which is not loaded for this alone: it would cost as much as zeroing 300 MB.
+    To skip the zeroing takes NumPy, which is not worth loading for less than 300 MB.
     """
     if "numpy" not in sys.modules:
-        return memoryview(bytearray(size))
+        return in_huge_pages(size) if size >= _HUGE_FROM else memoryview(bytearray(size))
     import numpy as np
 
     return np.empty(size, np.uint8).data

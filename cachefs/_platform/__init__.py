@@ -7,6 +7,7 @@
     access_lists  opening a folder to several accounts
     mounts        the mount table, and the space on a disk
     machine       this machine's identity, time zone and usual folders
+    memory        large buffers
     processes     limits, priority, forks and other processes
     signals       being told to stop or to reload, and the signals that wait for another process
     systemd       telling the service manager how a service is doing

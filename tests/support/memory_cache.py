@@ -298,7 +298,7 @@ class MemoryNeighbour(client.Neighbour):
         offers = Sources(self.machine, self.user, epoch).portions(ranges)
         return client._usable_part(offers, ranges)
 
-    def read(self, progress, epoch, portions):
+    def read(self, progress, epoch, portions, into=None):
         yield from self._connect()
         sources = Sources(self.machine, self.user, epoch)
         runs = [(portion.rows, *run) for portion in portions for run in portion.ranges]

@@ -40,7 +40,7 @@ class Giver(client.Neighbour):
             yield from self.sleep(self.delay / 4)
         return [Portion(ALL_ROWS, self.has & ranges)] if self.has & ranges else []
 
-    def read(self, progress, epoch, portions):
+    def read(self, progress, epoch, portions, into=None):
         self.before_reading()
         progress.greeted, pieces = True, []
         yield from self.sleep(self.delay)

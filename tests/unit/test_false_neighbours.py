@@ -8,6 +8,7 @@ import pytest
 from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import gathering, plan, service, wire
 from cachefs._agent.neighbours.client import Neighbour
+from cachefs._agent.neighbours.proving import proven
 from cachefs._agent.neighbours.state import Announced, State
 from cachefs._agent.neighbours.turns import Turns
 from cachefs._base.ranges import Ranges
@@ -87,14 +88,14 @@ def test_runs_are_as_long_as_a_server_allows_but_whole_copies_share_the_work(off
 def test_a_block_is_not_withheld_run_by_run_from_a_patient_asker(tmp_path):
     reads, it = [], neighbour(tmp_path)
 
-    def read(_progress, epoch, portions):
+    def read(_progress, epoch, portions, into):
         reads.append(portions)
         runs = [(portion.rows, *run) for portion in portions for run in portion.ranges]
         return [(*runs[0], None), *((*run, bytes(run[2] - run[1])) for run in runs[1:])]
 
     it.read, honest = at_once(read), neighbour(tmp_path)
     honest.read = at_once(
-        lambda _progress, epoch, portions: [
+        lambda _progress, epoch, portions, into: [
             (p.rows, *run, bytes(p.rows.size(*run))) for p in portions for run in p.ranges
         ]
     )
@@ -163,3 +164,11 @@ def test_one_that_passes_each_trial_and_stalls_again_gets_fewer_until_it_has_beh
             contact.book_next_trial(now)
     assert trials[:3] == [1, 3, 5] and trials[-2:] == [2000, 2002]
     assert len([now for now in trials if 300 < now < 600]) <= 10
+
+
+@pytest.mark.parametrize("is_receiving", [True, False])
+def test_each_block_is_hashed_whichever_thread_has_the_time(is_receiving):
+    """While the next bytes keep the caller busy, the hashing thread alone has to finish."""
+    blocks = {Block(n, n + 1, prove(bytes([n]))): bytes([n * (n != 7)]) for n in range(50)}
+    right = proven(blocks, lambda: is_receiving)
+    assert [block.start for block in blocks if block not in right] == [7]

@@ -56,7 +56,7 @@ def test_all_are_called_where_each_gives_at_a_limited_rate(tmp_path, rate, calle
     """The asker is a thirteenth, and holds nothing."""
     site = SimpleNamespace(state=member(tmp_path, rate=rate))
     taker = Gathering(site, SimpleNamespace(catalog=SimpleNamespace(epoch=b"")), "ana")
-    step = taker._begin_step([Block(0, MIB, b"")], offers(range(12)), [])
+    step = taker._begin_step([Block(0, MIB, b"")], offers(range(12)), {}, [])
     assert len(step.plan.takes) == called
 
 

@@ -22,12 +22,14 @@ Taking:
     batches     cuts what is wanted to the size of an ask
     plan        chooses who gives which rows
     drafts      unchecked bytes, and finding who spoiled a block
+    proving     hashes blocks while the next ones arrive
     calls       asks several at once, and gives up on them by the rule of `engine/patience`
     client      one neighbour's connections, and a process's list of neighbours
     collecting  gets blobs from relays, and passes over those that fail
     checks      this package's part of `doctor`
 
-Threads. Taking starts none: it runs on the want's thread, and its sockets never block.
+Threads. Taking runs on the want's thread, with sockets that never block, and one thread of the
+process helps all wants to hash.
 The service has one thread, one for multicast DNS, a few that greet, and one that accepts,
 which starts another for each connection.
 """

@@ -36,13 +36,19 @@ class Calls(Generic[T]):
             if neighbour.is_connected:  # It would hang up on a handshake that was left waiting.
                 self._advance(neighbour)
 
+    def carry_on(self) -> bool:
+        """Take what has arrived, without waiting. Return whether anything had."""
+        for neighbour in (heard := ready(self._waits, 0) if self._waits else []):
+            self._advance(neighbour)
+        return bool(heard)
+
     def answers(self, rates: Rates) -> dict[Neighbour, T]:
         """The answers of those that give one in time. The others are judged, and so avoided."""
         stopwatch = Stopwatch(CREDIT, began := time.monotonic())
-        watch = Watch({it: it.standing for it in self._talks}, rates, self._reach, began)
+        watch = Watch({it: it.standing for it in self._progress}, rates, self._reach, began)
         try:
             now = began
-            self._attend(list(self._talks), watch, now)
+            self._attend(list(self._progress), watch, now)
             while deadlines := watch.deadlines():
                 heard = ready(self._waits, min(min(deadlines.values()) - now, stopwatch.step))
                 self.waited = stopwatch.look(time.monotonic())
@@ -61,7 +67,8 @@ class Calls(Generic[T]):
 
     def _attend(self, neighbours: list[Neighbour], watch: Watch[Neighbour], now: float) -> None:
         for neighbour in neighbours:
-            self._advance(neighbour)
+            if neighbour in self._talks:
+                self._advance(neighbour)
             watch.heard(neighbour, self._progress[neighbour].received, now)
             if neighbour not in self._talks:
                 watch.ended(neighbour, now)

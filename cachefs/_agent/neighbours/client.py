@@ -37,6 +37,8 @@ _BITS_FOR_A_RUN = 4 * KIB
 T = TypeVar("T")
 Piece = tuple[RowSet, int, int, memoryview | None]
 """Some rows of a run from a start to an end, and their packed bytes unless they were not held."""
+Room = Callable[[int, int], memoryview]
+"""Gives the memory for the addresses from a start to an end."""
 
 
 class RejectedError(Exception):
@@ -102,7 +104,11 @@ class Neighbour:
 
         return self._call(progress, ask)
 
-    def read(self, progress: Progress, epoch: bytes, portions: list[Portion]) -> Talk[list[Piece]]:
+    def read(
+        self, progress: Progress, epoch: bytes, portions: list[Portion], into: Room | None = None
+    ) -> Talk[list[Piece]]:
+        """Runs of all rows need no unpacking, so they are received `into` their place, if any."""
+
         def ask(connection: wire.Connection) -> Talk[list[Piece]]:
             pieces: list[Piece] = []
             for some in _within_bounds(portions):
@@ -110,7 +116,8 @@ class Neighbour:
                 for rows, run in ((it.rows, run) for it in some for run in it.ranges):
                     data = None
                     if (yield from connection.receive_bytes(1, progress)) == wire.HELD:
-                        data = yield from connection.receive_bytes(rows.size(*run), progress)
+                        place = into(*run) if into and rows == ALL_ROWS else None
+                        data = yield from connection.receive_bytes(rows.size(*run), progress, place)
                     pieces.append((rows, *run, data))
             return pieces
 

@@ -32,8 +32,9 @@ class Draft:
 
     def put(self, pieces: Iterable[Piece]) -> None:
         for rows, start, end, data in pieces:
-            if data is not None:
-                rows.put(start, data, self.at(start, end))
+            place = self.at(start, end)
+            if data is not None and memoryview(data).obj is not place.obj:  # Or it came in place.
+                rows.put(start, data, place)
 
     def put_block(self, block: Block, data: Bytes) -> None:
         for address, piece in as_stored(block, memoryview(data)):

@@ -18,10 +18,11 @@ from cachefs._agent.engine.wants import Reach
 from cachefs._agent.neighbours import wire
 from cachefs._agent.neighbours.batches import front, stored_ranges, stretches, surveyable
 from cachefs._agent.neighbours.calls import Calls
-from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece
+from cachefs._agent.neighbours.client import Neighbour, Neighbourhood, Piece, Room
 from cachefs._agent.neighbours.drafts import Dispute, Draft, as_stored, clipped
 from cachefs._agent.neighbours.offering import Sources
 from cachefs._agent.neighbours.plan import ENOUGH_GIVERS, NO_ROWS, Plan, plan
+from cachefs._agent.neighbours.proving import proven
 from cachefs._agent.sources.source import Runs
 from cachefs._base.progress import log
 from cachefs._base.ranges import NOTHING, Ranges
@@ -57,6 +58,7 @@ class _Step(NamedTuple):
 
     blocks: list[Block]
     plan: Plan[_Giver]
+    draft: Draft
     calls: _Calls
 
 
@@ -179,21 +181,23 @@ class Gathering:
         step's bytes while this one's are checked and written.
         """
         missed: list[Block] = []
-        step = self._begin_step(left, offers, missed)
+        step = (begin_step := partial(self._begin_step, left, offers, sent, missed))()
         while step:
             answers = self._collect(step.plan.takes, step.calls)
-            following = self._begin_step(left, offers, missed)
+            following = begin_step()
             try:
-                runs, left[:0] = self._check(step, answers, offers, sent)
+                runs, left[:0] = self._check(step, answers, offers, following)
                 yield runs
             except BaseException:
                 if following:
                     following.calls.close()
                 raise
-            step = following or self._begin_step(left, offers, missed)
+            step = following or begin_step()
         return sorted(missed)
 
-    def _begin_step(self, left: list[Block], offers: _Offers, missed: list[Block]) -> _Step | None:
+    def _begin_step(
+        self, left: list[Block], offers: _Offers, sent: dict[Block, Draft], missed: list[Block]
+    ) -> _Step | None:
         """Take blocks off the front of `left`. Each is sent for, or else added to `missed`."""
         usable = {giver: some for giver, some in offers.items() if giver not in self._dropped}
         while left:
@@ -207,30 +211,31 @@ class Gathering:
                 blocks = [block for block in blocks if not incomplete.overlaps(block.ranges)]
                 chosen = plan(usable, stored_ranges(blocks), _LOCAL, self._enough)
             if blocks:
-                return _Step(blocks, chosen, self._send_for(chosen.takes))
+                draft = Draft(stored_ranges(blocks))
+                for block in (block for block in blocks if block in sent):
+                    draft.put_block(block, sent[block].bytes_of(block))
+                return _Step(blocks, chosen, draft, self._send_for(chosen.takes, draft.at))
         return None
 
     def _check(
-        self, step: _Step, answers: _Pieces, offers: _Offers, sent: dict[Block, Draft]
+        self, step: _Step, answers: _Pieces, offers: _Offers, following: _Step | None
     ) -> tuple[Runs, list[Block]]:
         """Return the blocks that prove right, and those to try again without some of `offers`."""
-        blocks, chosen = step.blocks, step.plan
-        draft, failed = Draft(stored_ranges(blocks)), NOTHING
-        for block in (block for block in blocks if block in sent):
-            draft.put_block(block, sent[block].bytes_of(block))
+        blocks, chosen, draft, failed = step.blocks, step.plan, step.draft, NOTHING
         for giver, pieces in answers.items():
             draft.put(pieces)
             if lacked := Ranges((start, end) for _, start, end, data in pieces if data is None):
                 failed |= lacked
                 offers[giver] = self._reduced(offers[giver], giver, lacked, blocks)
                 self._note_waste(giver, step.calls.waited)
-        runs, again, good = [], [], []
+        came = {it: draft.bytes_of(it) for it in blocks if not failed.overlaps(it.ranges)}
+        good = proven(came, following.calls.carry_on if following else lambda: False)
+        runs, again = [], []
         for block in blocks:
             lost = [giver for giver in chosen.takes if giver in self._dropped]
-            if not failed.overlaps(block.ranges) and draft.proves(block):
-                runs.append((block.start, data := draft.bytes_of(block)))
-                runs += as_stored(block, data) if block.borrowed else []
-                good.append(block)
+            if block in good:
+                runs.append((block.start, came[block]))
+                runs += as_stored(block, came[block]) if block.borrowed else []
             elif failed.overlaps(block.ranges) or any(
                 clipped(chosen.takes[giver], block.ranges) for giver in lost
             ):
@@ -238,10 +243,10 @@ class Gathering:
             else:
                 dispute = Dispute(block, draft.bytes_of(block), chosen.takes)
                 again += [block] if self._investigate(dispute, offers) else []
-        proven = stored_ranges(good)
+        right = stored_ranges(list(good))
         for giver, takes in chosen.takes.items():
             if isinstance(giver, Neighbour):
-                self._given += sum(it.rows.size_in(it.ranges & proven) for it in takes)
+                self._given += sum(it.rows.size_in(it.ranges & right) for it in takes)
         return runs, again
 
     def _note_waste(self, giver: _Giver, seconds: float) -> None:
@@ -341,10 +346,10 @@ class Gathering:
         offers: _Offers = {_Local.CACHE: own} if answers else {}
         return offers | {it: answers[it] for it in by_user.values()}
 
-    def _send_for(self, takes: _Offers) -> _Calls:
+    def _send_for(self, takes: _Offers, into: Room | None = None) -> _Calls:
         """Ask the neighbours among `takes`, without waiting for them."""
         asks = {
-            giver: partial(giver.read, epoch=self._epoch, portions=portions)
+            giver: partial(giver.read, epoch=self._epoch, portions=portions, into=into)
             for giver, portions in takes.items()
             if isinstance(giver, Neighbour)
         }

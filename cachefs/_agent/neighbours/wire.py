@@ -286,9 +286,11 @@ class Connection:
             raise FormatError("A neighbour's record is too large.")
         return load((yield from self.receive_bytes(size)), kind, "A neighbour's record")
 
-    def receive_bytes(self, size: int, progress: Progress | None = None) -> Talk[memoryview]:
+    def receive_bytes(
+        self, size: int, progress: Progress | None = None, into: memoryview | None = None
+    ) -> Talk[memoryview]:
         """Receive exactly `size` bytes, and count them in `progress` as they come."""
-        rest = data = uncleared(size)
+        rest = data = uncleared(size) if into is None else into
         while rest:
             try:
                 count = self._socket.recv_into(rest)
