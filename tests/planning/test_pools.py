@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 
 from cachefs._base.ranges import Ranges
 from cachefs._base.units import KIB, MIB, parse_budget
+from cachefs._planning.layout.fills import fill_bytes
 from cachefs._planning.layout.inputs import Policy, Site
-from cachefs._planning.layout.planner import fill_bytes, weigh_relayout
+from cachefs._planning.layout.planner import weigh_relayout
 from cachefs._planning.layout.sites import fewest_copies, held_between
 from cachefs._planning.layout.strategy import Strategy
 from support.memory import MemoryFleet, stars_of

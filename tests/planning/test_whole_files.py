@@ -8,8 +8,8 @@ import pytest
 
 from cachefs._base.ranges import Ranges
 from cachefs._base.units import KIB, MIB
+from cachefs._planning.layout.fills import fill_bytes
 from cachefs._planning.layout.inputs import Policy, Site
-from cachefs._planning.layout.planner import fill_bytes
 from cachefs._planning.layout.sites import whole_files
 from support.memory import EditedFleet
 

@@ -6,6 +6,7 @@
 - `strategy` says how budgets are to be spent, as the replay in `simulation` has chosen.
 - `ranking` orders the files by their requests, and decides what plain caching holds.
 - `popularity` decides what is pinned, coded or left uncached, when several users ask at once.
+- `zoning` follows those two for one cohort, as far as the moves pay; `fills` counts their bytes.
 - `arrays` chooses the one or two arrays that a budget pays for.
 - `update` decides which of last night's segments stay, and `carving` cuts the new ones.
 - `repacking` chooses those that caches cut anew themselves, to be rid of dead bytes.

@@ -15,7 +15,7 @@ from cachefs._planning.layout.model import Segment
 WORTH_RESENDING = 0.9
 """Where caches do not rebuild, a segment is cut anew once less of it is live: at most 9 bytes are
 then sent for each byte freed."""
-_LEAST_DEAD = 0.01
+LEAST_DEAD = 0.01
 """A segment with a smaller part dead stays, so at most 99 bytes are written for each byte freed.
 
 As much of the library may then be uncached. In a rush of twelve, each 1% of that costs 6.5%.
@@ -30,7 +30,7 @@ def repack(
     live: Ranges,
     carver: Carver,
     room: float,
-    least_dead: float = _LEAST_DEAD,
+    least_dead: float,
 ) -> list[Segment]:
     """The same live addresses in the same tiers, with `room` cache bytes freed if that is cheap."""
     alive = {segment.id: (segment, segment.ranges & live) for segment in segments}

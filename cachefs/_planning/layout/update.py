@@ -24,7 +24,7 @@ from cachefs._planning.layout.carving import Carver
 from cachefs._planning.layout.inputs import Inventory
 from cachefs._planning.layout.model import ID_STRIDE, Cohort, Segment
 from cachefs._planning.layout.ranking import GOLDEN_RATIO
-from cachefs._planning.layout.repacking import WORTH_RESENDING, repack
+from cachefs._planning.layout.repacking import LEAST_DEAD, WORTH_RESENDING, repack
 
 _PINNED_SHARE = Fraction(1)
 
@@ -87,11 +87,10 @@ class CohortUpdate:
         self._allowance = max(self._allowance - new.size * self._mean_share, 0)
 
         # 2. The allowance goes first to reclaiming the room of deleted files, unless that is free.
-        self._repack_what_must_be_whole()
         if self._rebuilds:
             self._repack_for(to_place)
         else:
-            self._repack()
+            self._resend_wasteful()
 
         # 3. Then to segments in the wrong tier, and to addresses that should be cached and are not.
         mix = self._mix()
@@ -215,42 +214,43 @@ class CohortUpdate:
         self._allowance -= afforded.size * float(share)
         return afforded
 
-    def _repack(self) -> None:
+    def _resend_wasteful(self) -> None:
         """Cut segments anew without their dead bytes, in the same tiers, most wasteful first."""
         live_fraction = {s.id: self._live(s).size / s.ranges.size for s in self._kept.values()}
-        threshold = WORTH_RESENDING if isfinite(self._allowance) else 1.0
-        wasteful = [s for s in self._kept.values() if live_fraction[s.id] < threshold]
+        threshold, due = WORTH_RESENDING if isfinite(self._allowance) else 1.0, self._room_due()
         released: dict[Tier, list[Ranges]] = {}
-        for segment in sorted(wasteful, key=lambda segment: live_fraction[segment.id]):
+        for segment in sorted(
+            self._movable(self._kept.values()), key=lambda s: live_fraction[s.id]
+        ):
             tier = self._tier(segment)
-            released.setdefault(tier, []).append(self._release([segment], tier.shape.share))
+            if is_due := due > 0 and tier.pinned and live_fraction[segment.id] < 1:
+                due -= segment.ranges.size - self._live(segment).size
+            if is_due or live_fraction[segment.id] < threshold:
+                charged = Fraction(0) if is_due else tier.shape.share
+                released.setdefault(tier, []).append(self._release([segment], charged))
         for tier, ranges in released.items():
             self._kept |= {s.id: s for s in self._carver.segments(Ranges.union(ranges), tier)}
-
-    def _repack_what_must_be_whole(self) -> None:
-        """Never let dead bytes take the room of pins, or of a library that the budget holds whole.
-
-        Without those few bytes a file could not be read offline, so no allowance applies.
-        """
-        budget, everything = self._cohort.budget, self._pinned.size + self._warm.size
-        whole = everything if everything <= budget else self._rule_pins.size
-        pinned = [s for s in self._movable(self._kept.values()) if self._tier(s).pinned]
-        dead = {s.id: s.ranges.size - self._live(s).size for s in pinned}
-        excess = whole + sum(dead.values()) - budget
-        for segment in sorted(pinned, key=lambda segment: -dead[segment.id]):
-            if excess <= 0:
-                break
-            excess -= dead[self._kept.pop(segment.id).id]
-            packed = self._carver.segments(self._live(segment), self._tier(segment))
-            self._kept |= {s.id: s for s in packed}
 
     def _repack_for(self, to_place: Ranges) -> None:
         """Free the room that some addresses need, and what a smaller budget has taken away."""
         needed = (to_place & self._pinned).size + (to_place & self._warm).size * self._mix().share
         room = fullest_seat(self._with(self._kept.values())) + needed - self._cohort.budget
+        due = self._room_due()
+        room, least_dead = (max(room, due), 0.0) if due > 0 else (room, LEAST_DEAD)
         movable = [self._kept.pop(s.id) for s in self._movable(self._kept.values())]
-        packed = repack(movable, self._cohort.tier, self._inventory.live, self._carver, float(room))
+        tiers, live = self._cohort.tier, self._inventory.live
+        packed = repack(movable, tiers, live, self._carver, float(room), least_dead)
         self._kept |= {segment.id: segment for segment in packed}
+
+    def _room_due(self) -> int:
+        """The dead bytes that take the room of pins, or of a library that the budget holds whole.
+
+        Without those few bytes a file could not be read offline, so they go whatever that costs.
+        """
+        budget, everything = self._cohort.budget, self._pinned.size + self._warm.size
+        whole = everything if everything <= budget else self._rule_pins.size
+        pinned = (s for s in self._movable(self._kept.values()) if self._tier(s).pinned)
+        return whole + sum(s.ranges.size - self._live(s).size for s in pinned) - budget
 
     def _is_misfit(self, segment: Segment, mix: Mix) -> bool:
         """Whether it holds a live address that does not belong under its array."""

@@ -14,9 +14,10 @@ from msgspec import structs
 
 from cachefs._base.units import Budget, format_size
 from cachefs._planning.delivery.scheduler import ROUND_SECONDS
+from cachefs._planning.layout.fills import fill_bytes
 from cachefs._planning.layout.inputs import Inventory, Policy
 from cachefs._planning.layout.model import Layout, Zones
-from cachefs._planning.layout.planner import fill_bytes, folds, followers, plan_layout
+from cachefs._planning.layout.planner import folds, followers, plan_layout
 from cachefs._planning.layout.strategy import (
     AS_IN_THE_PAPER,
     EVERYONE,

@@ -15,8 +15,8 @@ from cachefs._base.progress import SILENT, Progress
 from cachefs._base.ranges import Ranges
 from cachefs._base.units import Budget
 from cachefs._planning.delivery.scheduler import round_size
+from cachefs._planning.layout.fills import fill_bytes
 from cachefs._planning.layout.inputs import FORGOTTEN, HALF_LIFE, Inventory, Policy
-from cachefs._planning.layout.planner import fill_bytes
 from cachefs._planning.layout.ranking import extents
 from cachefs._planning.layout.strategy import LOG_LASTS, LOG_SIZE, Verdict
 from cachefs._planning.overhead import idle_bytes, on_the_wire

@@ -12,9 +12,10 @@ from msgspec import structs
 
 from cachefs._base.ranges import Ranges
 from cachefs._base.units import MIB
+from cachefs._planning.layout.fills import fill_bytes
 from cachefs._planning.layout.inputs import HALF_LIFE, Inventory
 from cachefs._planning.layout.model import Layout, Zones
-from cachefs._planning.layout.planner import fill_bytes, folds
+from cachefs._planning.layout.planner import folds
 from cachefs._planning.layout.strategy import Drift, Verdict
 from cachefs._planning.simulation.caches import Arrival
 from cachefs._planning.simulation.choice import Night

@@ -15,9 +15,10 @@ import numpy as np
 from cachefs._base.ranges import NOTHING
 from cachefs._base.units import GIB, Budget
 from cachefs._planning.delivery.scheduler import round_size
+from cachefs._planning.layout.fills import fill_cost
 from cachefs._planning.layout.inputs import FORGOTTEN, Inventory, Policy
 from cachefs._planning.layout.model import Layout
-from cachefs._planning.layout.planner import fill_cost, sketch_layout
+from cachefs._planning.layout.planner import sketch_layout
 from cachefs._planning.layout.ranking import Floats, Ranking, extents, request_counts
 from cachefs._planning.layout.strategy import Score, Strategy
 from cachefs._planning.simulation.caches import Arrival, block_size
