@@ -11,7 +11,7 @@ from cachefs._platform.waiting import wait_ready
 
 
 def shake_hands(connection: ssl.SSLSocket) -> None:
-    """As `do_handshake`, within the socket's timeout. A fork never waits for the other end."""
+    """Shake hands within the socket's timeout. A fork never waits for the other end."""
     timeout, began = connection.gettimeout(), time.monotonic()
     connection.setblocking(False)
     try:

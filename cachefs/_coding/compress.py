@@ -100,7 +100,7 @@ class Compression:
         return len(self.best.frame) + sum(len(piece.payload) for piece in self._kept)
 
     def blob(self, level: int = zstd.USUAL_LEVEL) -> memoryview:
-        """Never larger than the original."""
+        """The compressed blob, which is never larger than the original."""
         if not (best := self.best):
             return self._original
         frame = best.frame

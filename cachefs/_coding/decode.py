@@ -233,9 +233,9 @@ class _Terms(NamedTuple):
     """
 
     seats: Indices
-    """By term and row, whose lane the part is in, or `NOBODY`."""
+    """The seat whose lane a part is in, or `NOBODY`, by term and row."""
     columns: Indices
-    """By term and row, where the part lies in this seat's share of a stripe."""
+    """Where a part lies in this seat's share of a stripe, by term and row."""
     lacked: Indices
     """The rows that the seat lacks."""
     needed: Indices

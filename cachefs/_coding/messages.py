@@ -44,7 +44,7 @@ class Messages:
         self.array = array_of(tier)
         self.lanes = [Lane(tier, demand.ranges) for demand in demands]
         self.lane_of: Indices = np.full(tier.shape.seats, _NO_DEMAND, dtype=np.intp)
-        """By seat, the number of its lane."""
+        """The number of each seat's lane."""
         for number, demand in enumerate(demands):
             self.lane_of[list(demand.seats)] = number
         repeated = any(len(demand.seats) > 1 for demand in demands)
@@ -74,7 +74,7 @@ class Messages:
         return np.flatnonzero(sent)
 
     def look_up(self, by_lane: Indices, depth: int, seats: Indices) -> Indices:
-        """For each of `seats`, its lane's entry in `by_lane`, if the lane has a stripe at `depth`.
+        """The entry in `by_lane` for each of `seats` whose lane has a stripe at `depth`.
 
         Any other seat, and `NOBODY`, gets `NOWHERE`.
         """

@@ -110,7 +110,7 @@ def add_user(home: Home, name: str, cache_size: str = "", account: str = "") -> 
 
 
 def remove_user(home: Home, name: str) -> None:
-    """Also frees what a local cache holds. Anything else in its folder stays."""
+    """Remove a user, and free what its local cache holds. Anything else in that folder stays."""
     home.config.require_user(name)
     home.transport.revoke(home.site, name)
     with _users_edited(home) as users:

@@ -120,7 +120,7 @@ class Usual:
     night: float = 0.0
     idle: float = 0.0
     known: float = 0.0
-    """From 0 to 1, how much of a week these rest on."""
+    """The part of a week, from 0 to 1, that these rest on."""
 
     @classmethod
     def of(cls, hours: Mapping[int, Traffic], cap: Cap, now: float) -> "Usual":

@@ -297,7 +297,7 @@ class Ledger(ExpendableDatabase):
                 self.set("decayed_at", now)
 
     def _decay_factor(self, now: float, half_life: float) -> float | None:
-        """By how much the history has faded, or None if that is too little to be worth a write."""
+        """The factor by which the history has faded, or None if that is not worth a write."""
         decayed_at = self._checked(self.get("decayed_at", now), float)
         factor: float = 0.5 ** (max(0.0, now - decayed_at) / half_life)
         return factor if factor < 0.999 or decayed_at >= now else None
@@ -334,7 +334,7 @@ class Ledger(ExpendableDatabase):
 
     @recovering
     def notes(self) -> dict[str, str]:
-        """By topic, what the running daemon wants an admin to know."""
+        """What the running daemon wants an admin to know, under its topic."""
         return self._loaded(self.get("notes", dump({})), dict[str, str])
 
     def set_notes(self, notes: Mapping[str, str]) -> None:

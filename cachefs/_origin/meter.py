@@ -30,7 +30,7 @@ class Batch:
     requests: list[tuple[bytes, float]] = field(default_factory=list)
     logged: list[LoggedRequest] = field(default_factory=list)
     users: dict[str, dict[str, object]] = field(default_factory=dict)
-    """By user, the fields of its `UserState` that have changed."""
+    """The fields of each user's `UserState` that have changed."""
 
     @property
     def has_news(self) -> bool:

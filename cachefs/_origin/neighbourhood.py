@@ -22,14 +22,14 @@ _DAY = 86400.0
 _FIRST_PATIENCE, _MOST_PATIENCE = 10.0, 3 * _DAY
 """Seconds of running elsewhere after which a user moves: at first, and once it is well known."""
 _TIME_TO_MEET = 120.0
-"""To meet nobody for so long says nothing: agents may be starting, or this one may have died."""
+"""The seconds in which meeting nobody says nothing: others may be starting, or this one dead."""
 _PRESUMED_UPTIME, _PRESUMED_FOR = 0.98, _DAY / 3
 """A machine is taken to be nearly always on, as firmly as if it had been watched for so long."""
 _UPTIME_HALF_LIFE = 5 * _DAY
 """It is counted only while a machine's neighbours run, and is about two weeks of office hours."""
 _TALLIES_KEPT = 4
 _ABSENCES_KEPT = 64
-"""So many of the commonest sets of machines that were off together are remembered for a site."""
+"""How many of the commonest sets of machines that were off together a site remembers."""
 
 
 class Resident(Struct):
@@ -92,7 +92,7 @@ class Neighbourhood(Struct):
     delivered: int = 0
     placed: int = 0
     absences: dict[str, dict[tuple[str, ...], float]] = {}
-    """By site and by set of users, the seconds in which just those were off. They fade with age."""
+    """The seconds in which just some users were off, by site and users. They fade with age."""
 
     def resident(self, user: str) -> Resident:
         return self.residents.get(user) or Resident()
@@ -177,7 +177,7 @@ class Neighbourhood(Struct):
             member.on = member.on * fading + weight * member.present
 
     def members(self, named: Mapping[str, str]) -> dict[str, list[str]]:
-        """By site, or under `ALONE`, its users.
+        """The users of each site, and of `ALONE`.
 
         Those who have not been seen yet are presumed at the largest site that the config does not
         name. So a new home is one site.

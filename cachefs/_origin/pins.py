@@ -89,7 +89,7 @@ def list_for(user: str, pins: Sequence[Pin], config: Config, now: float) -> PinL
 
 
 def bytes_to_keep(home: Home, kept: Mapping[str, KeepReport], now: float) -> dict[str, int]:
-    """By user, the room that its pins and kept paths will take beside the layout."""
+    """The room that each user's pins and kept paths will take beside the layout."""
     pins, released = read_pins(home.catalog, now), released_users(home)
     in_layout = paths_for_layout(home, now)
     barred = PinList(never_cache=home.config.policy.never_cache)

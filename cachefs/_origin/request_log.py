@@ -34,14 +34,14 @@ class LoggedRequest(Struct, frozen=True, array_like=True, gc=False):
     reader: bool = False
     """It named addresses and no path, as a mount does."""
     shared: bool = True
-    """Its blobs could serve other users too."""
+    """Whether its blobs could serve other users too."""
     running: bool = False
     """Its user's `agent run` was up, and so could overhear."""
     keeps: bool = True
     """Its agent can keep recent blocks, which one of the first release cannot."""
 
     def joined(self, later: "LoggedRequest") -> "LoggedRequest | None":
-        """Both as one, if `later` reads on from either end of this one."""
+        """Both requests as one, if `later` reads on from either end of this one."""
         if not (self.reader and later.reader and self.epoch == later.epoch):
             return None
         both = self.wanted | later.wanted

@@ -43,5 +43,5 @@ def sites_for_placement(home: Home) -> tuple[list[Site], dict[str, object]]:
 
 
 def named_sites(home: Home) -> dict[str, str]:
-    """For every user, the site that the config gives it, or an empty name."""
+    """The site that the config gives each user, or an empty name."""
     return {name: user.site for name, user in home.config.users.items()}

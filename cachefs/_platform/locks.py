@@ -85,7 +85,7 @@ def _opened_to_lock(path: Path, flags: int) -> Iterator[int]:
 
 
 def _drop_inherited() -> None:
-    """Or the child would keep each lock after its parent has died. The numbers stay in use."""
+    """Keep a child from holding its parent's locks after that has died. The numbers stay in use."""
     with opened(os.devnull, os.O_RDONLY) as nothing:
         while _lockable:
             os.dup2(nothing, _lockable.pop(), inheritable=False)

@@ -117,5 +117,5 @@ def _parse(line: bytes) -> MountEntry:
 
 
 def _unescaped(field: bytes) -> bytes:
-    """Both tables write spaces and other odd bytes in octal."""
+    """Undo the octal in which both tables write spaces and other odd bytes."""
     return _ESCAPE.sub(lambda code: bytes([int(code[1], 8)]), field)

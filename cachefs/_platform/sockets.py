@@ -17,11 +17,11 @@ _SO_RCVBUFFORCE = 33
 _SIOCOUTQNSD = 0x894B
 
 _TCP_INFO_FIELDS = struct.Struct("=B19xI20xI20xI28xI36xI4xI40xI")
-"""In `struct tcp_info`: state, rcv_mss, last_data_sent, rtt, total_retrans, segs_in, min_rtt and
+"""Fields of `tcp_info`: state, rcv_mss, last_data_sent, rtt, total_retrans, segs_in, min_rtt and
 delivered."""
 _ESTABLISHED = 1
 _TCP_TOTALS = struct.Struct("=5xB114xQQIII52xQ")
-"""In the same: options, bytes_acked, bytes_received, segs_out, segs_in, notsent_bytes and
+"""Others: options, bytes_acked, bytes_received, segs_out, segs_in, notsent_bytes and
 bytes_sent."""
 _TIMESTAMPS = 1
 _ETHERNET, _IPV4, _IPV6, _TCP, _TIMESTAMP_OPTION = 14, 20, 40, 20, 12
@@ -36,7 +36,7 @@ class TcpInfo(NamedTuple):
     shortest_round_trip: float
     """The shortest of the last five minutes. Neither queues nor a busy processor add to it."""
     segments_delivered: int | None
-    """Those that the peer has confirmed. Linux counts them from 4.18 on."""
+    """The segments that the peer has confirmed. Linux counts them from 4.18 on."""
     segments_resent: int
     segments_received: int
     received_segment_size: int

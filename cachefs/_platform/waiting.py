@@ -62,7 +62,7 @@ class Wakeup:
         return self._reader.fileno()
 
     def set(self) -> None:
-        """Never blocks, and does nothing after `close`."""
+        """Wake whoever waits. It never blocks, and does nothing after `close`."""
         with suppress(OSError):
             self._writer.send(b"\0")
 

@@ -31,7 +31,7 @@ class Item(NamedTuple):
 
     entry: Entry
     target: Entry | None
-    """None if it is broken or skipped. A loop has one, and can be entered by whoever names it."""
+    """What a link leads to, or None if it is broken or skipped. A loop too can be entered."""
     obstacle: Obstacle | None = None
     reason: str = ""
     """The obstacle in words, which go on from "it"."""
@@ -51,7 +51,7 @@ def locate(catalog: Catalog, path: bytes) -> Item | None:
 
 
 def contents(catalog: Catalog, path: bytes, after: bytes, limit: int | None) -> Contents | None:
-    """None unless the path leads to a folder. `after` and `limit` are as in `Catalog.children`."""
+    """A folder's contents, or None for another path. `Catalog.children` explains the rest."""
     found, way = _descend(catalog, path)
     if not (found and found.target and found.target.kind == FOLDER):
         return None

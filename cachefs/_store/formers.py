@@ -143,7 +143,7 @@ class Retirement:
         self._left: list[Ranges] = []
         cost = catalog.get("formers_cost")
         self._cost = cost if isinstance(cost, int) else 0
-        """At least what all of them take."""
+        """An upper bound of what all of them take."""
         if not catalog.get("formers_serial"):
             catalog.query("DELETE FROM formers")
             catalog.query("DELETE FROM former_proofs")

@@ -99,7 +99,7 @@ class Room:
         self._index, self._ruled = catalog.index, ruled
         self._given_up = record.given_up
         self._worth: dict[int, tuple[float, ...]] = {}
-        """By number, a rank for each segment that has not been given up. The lowest goes first."""
+        """The rank of each segment that has not been given up, by number. The lowest goes first."""
         self._queue: list[tuple[tuple[float, ...], int]] = []
         """A heap of those ranks, in which outdated ones remain."""
         self._planned_bytes, self._recent_left = 0, self._recent

@@ -96,7 +96,7 @@ class Outgoing:
         return bool(self._catalog.get(_VALID))
 
     def find(self, among: Ranges = EVERYTHING) -> list[OutgoingSegment]:
-        """Those that have any of some addresses, in address order."""
+        """The outgoing segments that have any of some addresses, in address order."""
         return [it for it in self._records(among) if self._path(it).exists()]
 
     @contextmanager
@@ -113,7 +113,7 @@ class Outgoing:
         self._catalog.set(_DEPARTURES, dump(departures) if departures else None)
 
     def departures(self) -> dict[str, Ranges]:
-        """By user at a site, the addresses that have lately left its layout."""
+        """The addresses that have lately left the layout of each user at a site."""
         found: dict[str, Ranges] = {}
         for user, _, ranges in self._departures():
             found[user] = found.get(user, NOTHING) | ranges
@@ -173,7 +173,7 @@ class Outgoing:
         return []
 
     def _at_sites(self, ids: Ranges) -> dict[str, Ranges]:
-        """By user who hands over, its addresses in some segments. An empty cache awaits none."""
+        """The addresses in some segments of each user who hands over. Empty caches await none."""
         index = self._catalog.index
         givers = [user for c in index.outline().cohorts if c.gives for user in c.members]
         if not (givers and self._listed()):

@@ -68,7 +68,7 @@ class _Numbers(Struct, array_like=True):
     sizes: list[int]
     modes: list[int]
     times: list[int]
-    """Each counts from the one before."""
+    """The times, each of which counts from the one before."""
     addresses: list[int]
     """Each counts from the end of the last file before it that is not empty."""
 

@@ -1,4 +1,4 @@
-"""From the paths that a person types to entries. Agent and daemon select alike.
+"""Finding the entries for the paths that a person types. Agent and daemon select alike.
 
 A name stands for itself if it exists; else for the same name in another Unicode form; else it is a
 glob, where `*`, `?` and `[...]` match within one name and `**` matches any number of folders.
@@ -140,7 +140,7 @@ class _NameIndex:
             self._by_name.setdefault(_composed(name_of(entry.path)), []).append(entry)
 
     def find(self, name: bytes) -> list[Entry]:
-        """In each folder: that very name, or else its first twin, or else the glob's matches."""
+        """Find that very name in each folder, or else its first twin, or the glob's matches."""
         typed = _composed(name)
         named: dict[bytes, Entry] = {}
         for entry in self._by_name.get(typed, ()):

@@ -75,3 +75,14 @@ def test_old_bytes_change_tiers_only_if_the_requests_repay_it(times_asked, moves
     for name in range(8):
         del fleet.stored[name]
     assert bool(fleet.night()[0]) == moves
+
+
+@pytest.mark.parametrize("rebuilds", [True, False])
+def test_a_few_dead_bytes_never_take_the_room_of_a_library_that_the_budget_holds(rebuilds):
+    fleet, chance = EditedFleet([MIB] * 8, ["100%"], rebuilds=rebuilds), random.Random(0)
+    for night in range(8):
+        fleet.edit(night, chance, 500)
+        fleet.place()
+        (cohort,) = fleet.layout.cohorts
+        whole = Ranges.union(cohort.tier_ranges[it.id] for it in cohort.tiers if it.pinned)
+        assert not fleet.layout.live - whole

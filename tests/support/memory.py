@@ -161,8 +161,8 @@ class MemoryFleet:
 class EditedFleet(MemoryFleet):
     """A file is a set of stored addresses, in which an edit leaves a hole and adds a run."""
 
-    def __init__(self, sizes, budgets):
-        super().__init__(sizes, budgets, rebuilds=True, shared_fills=True)
+    def __init__(self, sizes, budgets, rebuilds=True):
+        super().__init__(sizes, budgets, rebuilds=rebuilds, shared_fills=True)
         self.stored = {name: self.span(name) for name in self.files}
         self.usual, self.times_asked = super().inventory.usual_request, 0
         self.place()

@@ -20,7 +20,7 @@ class RememberedCopy:
 
     @classmethod
     def of(cls, agent: Agent) -> Self | None:
-        """None unless it can be read now. A folder that has gone is forgotten."""
+        """The cache's copy, if it can be read now. A folder that has gone is forgotten."""
         with closing(CarriedIndex(agent.cache)) as index:
             if (folder := index.folder) is None:
                 return None

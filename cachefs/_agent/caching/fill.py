@@ -67,7 +67,7 @@ class Fill(Want):
         self._needed = NOTHING
         """The numbers of the segments that are still to be written."""
         self._offered: dict[Reach, Ranges] = {}
-        """Those that the sources have been asked for."""
+        """The segments that the sources have been asked for, at each reach."""
         self._only = NOTHING
         self._job: Job | None = None
         self._is_direct = self._is_urgent = False

@@ -25,7 +25,7 @@ from cachefs._store.segments import Segments
 
 _WAIT_FOR_OTHERS, _LOOK_EVERY = 3.0, 0.2
 _NOT_WORTH_WAITING = 4096
-"""So few bytes cost the link no more than asking again later would."""
+"""The bytes that cost the link no more than asking again later would."""
 
 Offers = Mapping[str, list[Portion]]
 """What the neighbours that answer have of some addresses, under their users' names."""

@@ -18,7 +18,7 @@ def lost_segments(agent: Agent) -> Ranges:
 
 
 def mend_quietly(agent: Agent) -> None:
-    """After a `get`: name the segments that have been lost, and fetch them if that is little."""
+    """Name the segments that a `get` has found lost, and fetch them if that is little."""
     cache = agent.cache
     try:
         returned = cache.catalog.returned.front(_MEND_AT_ONCE)

@@ -82,7 +82,7 @@ class Taking:
             del self._parts[begun.segment.id]
 
     def _survey(self, some: list[Segment], segments: Segments, reach: Reach) -> list[Ranges]:
-        """For each segment, the addresses that the source is likely to account for."""
+        """The addresses of each segment that the source is likely to account for."""
         tiers = [segments.cohort.tier[segment.tier] for segment in some]
         asked = Ranges.union(unfolded(t, s.ranges) for t, s in zip(tiers, some, strict=True))
         held, parts = self.source.held(asked, reach), []

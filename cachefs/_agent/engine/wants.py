@@ -64,7 +64,7 @@ class Asked(NamedTuple):
 
     id: str
     request: Request | None = None
-    """None if an earlier process has submitted it."""
+    """The request itself, or None if an earlier process has submitted it."""
 
     @property
     def is_queued(self) -> bool:

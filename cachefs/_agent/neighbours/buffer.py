@@ -47,7 +47,7 @@ class RelayBuffer:
             self._changed.notify_all()
 
     def get(self, request_id: str, number: int, wait: float) -> Bytes | None:
-        """None if the blob is still on its way after `wait` seconds. Raises `GoneError`."""
+        """The blob, or None if it is still on its way after `wait` seconds. Raises `GoneError`."""
 
         def is_to_come() -> bool:
             return request_id == self._request and self._is_open and number >= self._count

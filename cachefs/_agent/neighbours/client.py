@@ -238,7 +238,7 @@ def _closed_on_error(connection: wire.Connection) -> Iterator[None]:
 
 
 def _usable_part(offers: list[Portion], asked: Ranges) -> list[Portion]:
-    """Each address once, and fewer runs the larger their arrays are.
+    """Keep each address once, and fewer runs the larger their arrays are.
 
     Planning and checking cost a mask's length for each run, and that time is charged to nobody.
     """
@@ -290,7 +290,7 @@ class Neighbourhood:
         return sorted({it.user for it in known if it.user and it.at.name not in verdicts})
 
     def usable(self, reach: Reach = Reach.NEIGHBOURS) -> list[Neighbour]:
-        """Those that are not avoided."""
+        """The neighbours that are not avoided at a reach."""
         if not (membership := self.state.membership()):
             return []
         with self._lock:

@@ -97,7 +97,7 @@ class Gathering:
         self.rests: dict[RowSet, Ranges] = {}
         """The rows that nobody has of the blocks that neighbours have only in part."""
         self.absent: dict[RowSet, Ranges] = {}
-        """All that nobody has."""
+        """The rows that nobody has, and their addresses."""
         self.disputes: list[Dispute[_Giver]] = []
         """The blocks that came out wrong and could not be put right."""
         self.answering = 0
@@ -105,7 +105,7 @@ class Gathering:
         self._given = 0
 
     def blocks(self, ranges: Ranges) -> list[Block]:
-        """Those that have any of `ranges`, and that neighbours' bytes can be checked for."""
+        """The blocks that have any of `ranges`, and that neighbours' bytes can be checked for."""
         catalog = self._cache.catalog
         with catalog.reading():
             current = catalog.epoch == self._epoch and catalog.has_proofs

@@ -55,7 +55,7 @@ class _Contact:
     pause: float = _FIRST_RETRY
     greeted_at: float = 0.0
     failures: int = 0
-    """After each, the next of the places at which it was heard is tried."""
+    """The greetings that failed. After each, the next place at which it was heard is tried."""
     far: set[Announced] = field(default_factory=set)
     """The places at which it has turned out to be behind a slow link."""
     is_being_greeted: bool = False

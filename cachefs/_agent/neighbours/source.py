@@ -30,7 +30,7 @@ class NeighbourSource(Source):
         """How far it goes while the origin is there."""
         self._state = State(cache.folder)
         self._gathering: Gathering | None = None
-        """That of the latest `take`."""
+        """The gathering that the latest `take` used."""
         self.takes_formers = False
         """Whether some of what is wanted belongs to versions that have left the catalog."""
 
@@ -79,6 +79,6 @@ class NeighbourSource(Source):
         return self._usual if reach is Reach.NEIGHBOURS else reach
 
     def _count(self, gathering: "Gathering") -> None:
-        """Not at every step of a turn, since replacing the file waits for a busy disk."""
+        """Record what was given. It is done once a turn, since it waits for a busy disk."""
         if given := gathering.take_count():
             self._state.count(placed=given * self._placed, delivered=given * (not self._placed))

@@ -109,7 +109,7 @@ class Comparison:
 
 
 def check_blocks(file: int, entry: Entry, hashes: bytes) -> Iterator[bool]:
-    """For each block of `entry`, whether an open file has it in its place."""
+    """Whether an open file has each block of `entry` in its place."""
     for number in range(entry.blocks):
         yield hash_block(read_at(file, BLOCK, number * BLOCK)) == block_hash(hashes, number)
 

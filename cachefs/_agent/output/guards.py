@@ -137,7 +137,7 @@ class Guards:
 
 
 def note_foreign(survey: Survey, tree: Tree, notes: NoteFile) -> None:
-    """Before any get delivers: if the output has no file of the library, note what it has.
+    """Note what the output has before any get delivers, if it has no file of the library.
 
     The output may be a whole home folder, so only the folders that the library has are entered.
     """
@@ -158,7 +158,7 @@ def note_foreign(survey: Survey, tree: Tree, notes: NoteFile) -> None:
 
 
 def note_delivered(files: Iterator[Entry], notes: NoteFile) -> None:
-    """After a get: note its oldest files, which are most likely to be the next get's too."""
+    """Note a finished get's oldest files, which are most likely to be the next get's too."""
     oldest = nsmallest(_NOTED_PER_GET, filter(lambda e: e.size, files), key=lambda e: e.address)
 
     def add(note: Note) -> Note:

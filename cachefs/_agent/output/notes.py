@@ -43,7 +43,7 @@ class Note(Struct, frozen=True, array_like=True):
 
 
 def sample(paths: Iterable[bytes]) -> frozenset[bytes]:
-    """As many of the paths as a note holds, evenly spread."""
+    """Choose as many of the paths as a note holds, evenly spread."""
     ordered = sorted(set(paths))
     return frozenset(ordered[:: len(ordered) // _MOST_PATHS + 1])
 

@@ -190,7 +190,7 @@ class OldCopies(LocalSource):
     def _files_elsewhere(
         self, files: list[Entry], folders: list[bytes]
     ) -> Iterator[tuple[bytes, os.stat_result]]:
-        """As many of the output's files outside `folders` as finding some `files` is worth."""
+        """The output's files outside `folders`, but no more than finding some `files` is worth."""
         if b"" not in folders:
             looks = _FREE_LOOKS + sum(2 + entry.size // _BYTES_PER_LOOK for entry in files)
             mounts = mount_points(os.fsencode(self._tree.root))  # One of them may hang.

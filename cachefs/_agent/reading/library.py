@@ -40,7 +40,7 @@ class Library:
 
     @property
     def is_of_this_process(self) -> bool:
-        """If not, it was inherited by a fork. It then has no threads, and must be left alone."""
+        """Whether it was made here. One that a fork inherited has no threads, and is left alone."""
         return self._process == os.getpid()
 
     def latest(self, path: bytes) -> Version | None:

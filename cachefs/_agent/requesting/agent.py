@@ -189,7 +189,7 @@ class Agent:
         return membership.stamp if (membership := self.neighbours.membership()) else NOT_A_MEMBER
 
     def report(self) -> Report | None:
-        """None where neighbours are off."""
+        """What to tell the daemon about neighbours, or None where they are off."""
         if self.membership_stamp() <= NOT_A_MEMBER:
             return None
         return replace(self.neighbours.report(), serving=self.serving())

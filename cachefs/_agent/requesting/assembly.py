@@ -57,7 +57,7 @@ class Assembly(ABC):
         self.on_verified: Callable[[list[WholeBlock]], None] | None = None
         """Is given the blocks that prove right before a reader is, whose program may then end."""
         self._files: list[Entry] = []
-        """Those with something missing, by address."""
+        """The files with something missing, in address order."""
         self._hashes: dict[int, bytes] = {}
 
     @abstractmethod
@@ -122,7 +122,7 @@ class Assembly(ABC):
         raise NotImplementedError
 
     def _checked(self, blocks: list[WholeBlock]) -> None:  # noqa: B027 - optional
-        """These have proved right."""
+        """Take note of blocks that have proved right."""
 
     def _complete(self, entry: Entry) -> None:  # noqa: B027 - optional
         """Nothing of this file is missing any more."""

@@ -14,7 +14,7 @@ class Address(NamedTuple):
 
     @classmethod
     def parse(cls, raw: str) -> Self | None:
-        """None if it has a name that no file can have.
+        """Parse an address. It is None if it has a name that no file can have.
 
         As in nginx, doubled slashes are merged before dot segments are removed. An encoded slash
         separates nothing, and `..` at the top stays there (sections 2.2 and 5.2.4).

@@ -30,7 +30,7 @@ from cachefs._store.entries import FOLDER, Entry, name_of
 
 METHODS = "GET", "HEAD", "OPTIONS", "PROPFIND"
 FORBIDDEN = "COPY", "MKCOL", "MOVE", "PROPPATCH"
-"""These get 403. To MKCOL, 405 would say that the folder is there already (section 9.3.1)."""
+"""The methods that get 403. To MKCOL, 405 would say that the folder exists (section 9.3.1)."""
 ALLOW = {"Allow": ", ".join(METHODS)}
 OPTIONS_FIELDS = ALLOW | {"DAV": "1", "MS-Author-Via": "DAV"}
 FIELDS = NOT_FOR_OTHER_SITES | {"Content-Type": "application/xml; charset=utf-8"}
@@ -104,7 +104,7 @@ def parse_wanted(body: bytes) -> Wanted:
 
 
 def depth_of(fields: Fields) -> int | None:
-    """None stands for infinity, which is the default (section 9.1). Raises `RefusedError`."""
+    """The depth, or None for infinity, the default (section 9.1). Raises `RefusedError`."""
     depth = fields.get("depth", "infinity").lower()
     if depth not in ("0", "1", "infinity"):
         raise RefusedError(HTTPStatus.BAD_REQUEST, "The Depth must be 0 or 1.")

@@ -63,7 +63,7 @@ class Row(NamedTuple):
 
 @dataclass
 class Page:
-    """As much of a folder or a search as a person is shown at once."""
+    """The part of a folder or a search that a person is shown at once."""
 
     rows: list[Row]
     following: Query | None

@@ -188,7 +188,7 @@ class Site:
         )
 
     async def _answer(self, visit: _Visit) -> web.StreamResponse | None:
-        """None if the file has gone meanwhile."""
+        """The response, or None if the file has gone meanwhile."""
         query, path = visit.query, visit.address.path
         if visit.request.method == "PROPFIND":
             return await self._properties(visit)

@@ -31,7 +31,7 @@ class Attendance:
         self._known: Neighbourhood | None = None
         self._reports: list[tuple[str, Report]] = []
         self._sees: dict[str, frozenset[str]] = {}
-        """By user, whom its `agent run` last said that it reaches."""
+        """The neighbours that each user's `agent run` last said that it reaches."""
         self._seen: dict[str, frozenset[str]] = {}
         self._groups: list[list[str]] = []
         self._looked_at = self._saved_at = time.monotonic()

@@ -33,7 +33,7 @@ from cachefs.transport import Carrier
 _SILENT_AFTER = 45.0
 """Seconds without a word after which a listener is taken for dead."""
 _JUST_HEARD = 5.0
-"""For how many seconds after a broadcast a request may still have been made without its bytes."""
+"""The seconds after a broadcast in which a request may still have been made without its bytes."""
 _LONGEST_WAIT = 10.0
 """Seconds for which a request's last notice waits for its user's listener to catch up."""
 
@@ -63,8 +63,8 @@ class _Decision:
     listener: Session | None = None
     """The user's own, if it has been sent some of the request's bytes already."""
     heard: Ranges = NOTHING
-    """Those bytes. The agent finds them in its cache, or else asks again. Since the daemon
-    does not learn which, the statistics leave them out."""
+    """The bytes that the listener was sent. The agent finds them in its cache, or else asks again.
+    Since the daemon does not learn which, the statistics leave them out."""
 
     def hashes(self, ranges: Ranges) -> Iterator[BlockHashes]:
         """The hashes of the blocks that some addresses of the broadcast reach into."""

@@ -62,7 +62,7 @@ class Pinning:
         return list_for(session.user, self._pins, self._home.config, time.time())
 
     def _outdated(self, watches: list[Session]) -> list[Session]:
-        """Those whose caches keep something that has changed since their last updates."""
+        """The watches whose caches keep something that has changed since their last updates."""
         catalog, outdated, now = self._home.catalog, [], time.monotonic()
         self._seen = {it.key: self._seen[it.key] for it in watches if it.key in self._seen}
         with catalog.reading():

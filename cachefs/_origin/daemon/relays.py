@@ -72,7 +72,7 @@ class Relay:
         self.buffer = deque[_Buffered]()
         self._count = self._size = 0
         self._told: WeakKeyDictionary[Session, int] = WeakKeyDictionary()
-        """For each session, how many notices it had after the last that named this relay."""
+        """The number of notices that each session had after the last that named this relay."""
 
     @property
     def user(self) -> str:

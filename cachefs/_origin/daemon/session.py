@@ -65,7 +65,7 @@ class Session:
         self.layout_serial = 0
         """The serial of the layout that its waiter was made for."""
         self.changes_seen = Counter[bytes]()
-        """By path, how often a file changed while it was being sent."""
+        """How often each path's file changed while it was being sent."""
         self.steps: list[Parcel] = []
         """Changes at its relays that count as `known`, and that its next acceptance will name."""
         self.flight = Flight()

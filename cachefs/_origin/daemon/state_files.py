@@ -38,7 +38,7 @@ class StateFiles:
         self._home, self._catalog, self._ledger = home, home.catalog, home.ledger
         self._lock = threading.RLock()
         self._restored: TryLaterError | None = None
-        """Once it is found, it explains all later trouble too."""
+        """The error for a restore that has been found. It explains all later trouble too."""
         self._secrets = [path for path in home.site.secrets.rglob("*") if path.is_file()]
         files = self._catalog.path, self._ledger.path, *self._secrets
         self._at_start = {path: status for path in files if (status := _status(path))}
@@ -47,7 +47,7 @@ class StateFiles:
         """The files that must stay under their names."""
         self._version: tuple[bytes, int] | None = None
         self._stored_version: tuple[bytes, int] | None = None
-        """That of the catalog's file without its log. SQLite only ever moves it forward."""
+        """The version of the catalog's file without its log. SQLite only ever moves it forward."""
 
     def __enter__(self) -> Self:
         self._catalog.before_blame = lambda cause: self._rule_out_copy(self._catalog.path, cause)

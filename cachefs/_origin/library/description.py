@@ -42,7 +42,7 @@ class Description:
         self.pieces = bytearray(pieces * PIECE_HASH_SIZE)
         """The pieces' hashes, little-endian."""
         self.checksums: dict[int, int] = {}
-        """By offset, those of the spans whose pieces leave out the times of zip members."""
+        """The checksums, by offset, of spans whose pieces leave out the times of zip members."""
         self._hooks = array("q", [0]) * (-(-pieces // SPAN_PIECES) * _HOOKS_OF_A_SPAN)
 
     @property

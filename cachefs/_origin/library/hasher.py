@@ -36,7 +36,7 @@ class Hasher:
         self._root, self._catalog, self._proving = prefix_of(root), catalog, proofs
         self._may_borrow = may_borrow
         self._claimed: dict[tuple[object, bytes, Signature], Future[Any]] = {}
-        """By how they are read: the files being read, and those not yet in the catalog."""
+        """The files that are being read or are not yet in the catalog, under how they are read."""
 
     def hashes(self, path: bytes, expected: Signature, seen_at: float) -> bytes:
         """The block hashes of a file that had this signature at `seen_at`."""

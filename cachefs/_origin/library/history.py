@@ -22,7 +22,7 @@ _LINEAGE_STEPS = 128
 _KEPT_SECONDS = 90 * 86400
 _KEPT_STEPS = 100_000
 _KEPT_MARKS = 1000
-"""Or as many as there are paths: beyond that, the whole catalog is less to send than the marks."""
+"""The marks to keep, or one for each path: beyond that, the whole catalog is less to send."""
 
 
 class History:

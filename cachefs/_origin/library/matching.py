@@ -20,7 +20,7 @@ from cachefs._origin.library.pieces import Hashes, piece_hashes, rolling_hashes,
 from cachefs._store.entries import BLOCK, Entry
 
 _WINDOW = MIB
-"""So much of the new file is searched at a time."""
+"""The bytes of the new file that are searched at a time."""
 _MARGIN = 16
 """A diagonal is followed for so many pieces beyond those that it was found by."""
 _MOST_DIAGONALS = 1024

@@ -42,7 +42,7 @@ class Abandoned(BaseException):
 
 
 class Threads(Executor):
-    """As many threads as there is work. Unlike Python's pool, a stuck one never delays the exit."""
+    """A pool with a thread for each task. Unlike in Python's, a stuck one never delays the exit."""
 
     def __init__(self) -> None:
         self._idle: dict[threading.Thread, SimpleQueue[Callable[[], None] | None]] = {}

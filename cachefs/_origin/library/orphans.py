@@ -107,7 +107,7 @@ class Orphans:
                 connection.execute(f"UPDATE orphans SET digest = x'' {which}", (end, start))
 
     def replaced_by_unread(self) -> dict[bytes, Entry]:
-        """By path, the last version of each file whose next has not been read yet.
+        """The last version of each path whose next has not been read yet.
 
         Placement goes on with these, so that the next can still borrow from them.
         """

@@ -31,7 +31,7 @@ _HOOK_MASK = (1 << 47) - 1
 _ZIP_HEADER = struct.Struct("<4s6x4s12xHH")
 """What comes before a member of a zip archive: a signature, its time, and two lengths."""
 _LONGEST_ZIP_TIMES = 64
-"""So much of the extra field after a member's name is taken for more exact times."""
+"""The most bytes of the extra field after a member's name that are taken for more exact times."""
 
 
 def without_zip_times(data: Bytes) -> tuple[Bytes, list[tuple[int, int]]]:

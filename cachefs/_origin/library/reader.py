@@ -66,7 +66,7 @@ class Reader:
         self._root, self._catalog, self._holes = prefix_of(root), catalog, holes
         self._borrowers, self._may_borrow = Borrowers(catalog), may_borrow
         self._blocks: OrderedDict[int, tuple[memoryview, int]] = OrderedDict()
-        """By address, the latest blocks that were read for a part, and the bytes not yet taken."""
+        """The latest blocks that were read for a part, by address, with the bytes not yet taken."""
         self._learning: dict[int, Description] = {}
         self._learned: dict[int, Described] = {}
         self._known: list[_File] = []
@@ -76,7 +76,7 @@ class Reader:
         """All versions below this address had been scanned by this time."""
 
     def catch_up(self) -> None:
-        """Until this is called, files that have left the catalog may still be read."""
+        """Follow the catalog. Until then, files that have left it may still be read."""
         if (serial := self._catalog.serial) != self._serial:
             self._serial, self._known = serial, []
 

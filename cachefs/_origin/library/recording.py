@@ -107,7 +107,7 @@ class _Lenders:
         self._root, self._catalog, self._files = root, catalog, files
         self._digests = {it.entry.address: digest_of(it.description.hashes) for it in files}
         self._moves: dict[bytes, Counter[bytes]] = {}
-        """By a new folder, the old ones that its files have come from."""
+        """The old folders that each new folder's files have come from."""
 
     def matches(self) -> "dict[Entry, Findings]":
         """What was found for each file that has a match, in the order of the files."""

@@ -41,7 +41,7 @@ class SiteStatus:
     placed_bytes: int
     """What its users have taken from neighbours: to read it, and to fill their caches."""
     uptime: dict[str, float]
-    """By user, how often its machine is on when its neighbours are, from 0 to 1."""
+    """How often each user's machine is on when its neighbours are, from 0 to 1."""
     covered_files: int = 0
     planned_files: int = 0
     """The files that are whole within `covered_bytes`, and within `planned_bytes`."""

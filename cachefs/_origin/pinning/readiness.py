@@ -66,7 +66,7 @@ class PinStatus:
     have: list[str]
     """The users whose caches hold all of it."""
     lacking_bytes: dict[str, int]
-    """For each of the others, how much is not whole there yet."""
+    """The bytes that are not whole yet at each of the others."""
 
 
 def pin_statuses(home: Home, pins: Sequence[Pin] | None = None) -> list[PinStatus]:

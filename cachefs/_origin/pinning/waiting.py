@@ -74,11 +74,11 @@ class _Obstacles:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._addresses: dict[bytes, int] = {}
-        """By path, the version that was seen last."""
+        """The version of each path that was seen last."""
         self._changes = Counter[bytes]()
 
     def look(self, pins: Collection[Pin]) -> tuple[dict[Pin, Counter[str]], list[str]]:
-        """By unfinished pin and user, the bytes to wait for; and sentences on those left out."""
+        """The bytes to wait for, by unfinished pin and user; and sentences on those left out."""
         catalog, config, readiness = self._home.catalog, self._home.config, Readiness(self._home)
 
         def lacking(pin: Pin, files: list[Entry]) -> Counter[str]:

@@ -42,7 +42,7 @@ class Effort:
     stretch: float = 1.0
     placement: bool = False
     has_link: bool = False
-    """Only fills are waiting."""
+    """Whether it has the link to itself, since only fills are waiting."""
     is_last: bool = True
     """Nothing is left for a later round."""
     may_grow: bool = False

@@ -50,7 +50,7 @@ def bundles_of(inventory: Inventory, cache_size: int) -> Iterator[Bundle]:
 
 
 def _labels(inventory: Inventory, addresses: Integers, sizes: Integers, most: int) -> Integers:
-    """For each of the inventory's runs, the first of those that it belongs with.
+    """Label each of the inventory's runs with the first of those that it belongs with.
 
     Files that share bytes, and then those of a folder, are joined as far as a cache holds them.
     """

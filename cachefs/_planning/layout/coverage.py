@@ -34,7 +34,7 @@ class Coverage:
         return {tier: Ranges.ascending(run[:2] for run in self.runs(tier)) for tier in self._runs}
 
     def ranges_of(self, segment_ids: Ranges) -> dict[int, Ranges]:
-        """By tier, the addresses of the runs that belong to some segments."""
+        """The addresses of the runs that belong to some segments, by tier."""
         if not self.segment_ids.overlaps(segment_ids):
             return dict.fromkeys(self._runs, Ranges())
         if not self.segment_ids - segment_ids:

@@ -63,13 +63,13 @@ class Site:
 
     name: str
     uptime: Mapping[str, float]
-    """For each user, the chance that its machine is on when another wants something."""
+    """The chance that each user's machine is on when another wants something."""
     absences: Sequence[tuple[tuple[str, ...], float]] = ()
     """Sets of machines, each with the part of the time in which just those were off."""
     givers: Sequence[str] = ()
     """The users whose agents serve their neighbours, and hand over what they give up."""
     kept: Mapping[str, int] = field(default_factory=dict)
-    """By user, the bytes of its budget that files take which it keeps for itself."""
+    """The bytes of each user's budget that go to the files which it keeps for itself."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Inventory:
     pin: Ranges = NOTHING
     never_cache: Ranges = NOTHING
     requests: Mapping[int, float] = field(default_factory=dict)
-    """By a file's address, how often it was asked for lately."""
+    """How often each file was asked for lately, by its address."""
     unreadable: Ranges = NOTHING
     """Files that give errors for now. A segment that has any of them could not be written anew."""
     sites: Sequence[Site] = ()

@@ -109,11 +109,11 @@ class Cohort(CohortOutline, frozen=True, dict=True):
 
     @property
     def tier_ranges(self) -> dict[int, Ranges]:
-        """By tier, the addresses of its segments."""
+        """The addresses of each tier's segments."""
         return self.coverage.tier_ranges
 
     def ranges_of(self, segment_ids: Ranges) -> dict[int, Ranges]:
-        """By tier, the addresses of some segments."""
+        """The addresses of some segments, by tier."""
         return self.coverage.ranges_of(segment_ids)
 
     def share_bytes(self, segment_ids: Ranges) -> int:
@@ -131,7 +131,7 @@ class LayoutView(Protocol):
         """Return at least those runs of the user's segments that hold any of `addresses`."""
 
     def ranges_of(self, user: str, segment_ids: Ranges) -> dict[int, Ranges]:
-        """By tier, the addresses of some of the user's segments."""
+        """The addresses of some of the user's segments, by tier."""
 
 
 class Layout(Struct, frozen=True, dict=True):
@@ -178,7 +178,7 @@ class Outline(Struct, frozen=True, dict=True):
     usual_request: int = 0
     next_id: _Number = 1
     tier_bytes: dict[_Number, int] = {}
-    """By tier, how many addresses its segments have."""
+    """The number of addresses in each tier's segments."""
     segments: int = 0
     """How many segments there are."""
     digest: int = 0

@@ -70,7 +70,7 @@ class Ranking:
         return merged(self.addresses, _front(self.sizes, budget))
 
     def bytes_in(self, ranges: Ranges) -> Integers:
-        """For each file, how much of it is in `ranges`."""
+        """The bytes of each file that are in `ranges`."""
         return _bytes_in(ranges, self.addresses, self.sizes)
 
     def refreshed(self, segments: Sequence[Ranges], budget: int, price: float) -> Ranges:
@@ -118,7 +118,7 @@ class Ranking:
         return staying | wanted.front(int(room[gone]))
 
     def _sum_over(self, values: Floats, starts: Integers, ends: Integers) -> Floats:
-        """For each run, the sum over its bytes of their files' `values`."""
+        """Sum the files' `values` over the bytes of each run."""
         order = np.argsort(self.addresses)
         addresses, sizes, values = self.addresses[order], self.sizes[order], values[order]
         before = np.cumsum(values * sizes) - values * sizes
@@ -164,7 +164,7 @@ def _bytes_in(ranges: Ranges, addresses: Integers, sizes: Integers) -> Integers:
 
 
 def _overlap(starts: Integers, ends: Integers, addresses: Integers, sizes: Integers) -> Integers:
-    """For each address and size, how many of those bytes lie in some ascending runs."""
+    """Count the bytes at each address and size that lie in some ascending runs."""
     if not len(starts):
         return np.zeros_like(sizes)
     lengths = ends - starts

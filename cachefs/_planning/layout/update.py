@@ -209,7 +209,7 @@ class CohortUpdate:
         return [segment for segment in segments if segment.id not in self._irreplaceable]
 
     def _afford(self, ranges: Ranges, share: Fraction) -> Ranges:
-        """As much of the front of `ranges` as the allowance can place at `share`. Charges it."""
+        """Take the front of `ranges` that the allowance can place at `share`, and charge it."""
         afforded = ranges.front(int(min(ranges.size, self._allowance / float(share))))
         self._allowance -= afforded.size * float(share)
         return afforded
@@ -219,9 +219,8 @@ class CohortUpdate:
         live_fraction = {s.id: self._live(s).size / s.ranges.size for s in self._kept.values()}
         threshold, due = WORTH_RESENDING if isfinite(self._allowance) else 1.0, self._room_due()
         released: dict[Tier, list[Ranges]] = {}
-        for segment in sorted(
-            self._movable(self._kept.values()), key=lambda s: live_fraction[s.id]
-        ):
+        movable = self._movable(self._kept.values())
+        for segment in sorted(movable, key=lambda segment: live_fraction[segment.id]):
             tier = self._tier(segment)
             if is_due := due > 0 and tier.pinned and live_fraction[segment.id] < 1:
                 due -= segment.ranges.size - self._live(segment).size
@@ -335,7 +334,7 @@ class CohortUpdate:
             return segment.ranges.overlaps(self._rule_pins), segment.id in self._irreplaceable
 
         def excess_bytes() -> int:
-            """For a member who has the fullest seat of every tier."""
+            """The bytes over the budget of a member who has the fullest seat of every tier."""
             fullest = sum(int(sizes.max()) for sizes in bytes_by_seat.values())
             return fullest - self._cohort.budget - self._slack
 

@@ -144,10 +144,8 @@ class CohortPlanner:
             return None
         rezoned = self._update(replace(cohort, zones=best), new, UNLIMITED)
         saved = (cost_now - cost_best) * popularity.batches * HORIZON
-        before = Layout((cohort,))
-        more, less = (
-            cohort_fill_bytes(before, c.cohort, self.policy) for c in (rezoned, unchanged)
-        )
+        before, both = Layout((cohort,)), (rezoned, unchanged)
+        more, less = (cohort_fill_bytes(before, it.cohort, self.policy) for it in both)
         return rezoned if saved > (more - less) * self.policy.night_cost else None
 
     def _popularity(self, cohort: Cohort) -> Popularity | None:

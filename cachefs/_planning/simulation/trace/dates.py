@@ -35,7 +35,7 @@ _FILLERS |= {"t", "at", "the", "of", "st", "nd", "rd", "th", "年", "月", "日"
 _EPOCH = date(1970, 1, 1)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _SPREADSHEET_DAY = re.compile(r"[45][0-9]{4}([.,][0-9]{1,15})?")
-"""From 2009 to 2064."""
+"""A spreadsheet's number for a day from 2009 to 2064."""
 
 
 class Moment(NamedTuple):
@@ -49,7 +49,7 @@ class Moment(NamedTuple):
 
 @lru_cache(maxsize=64)
 def read_moment(text: str) -> Moment | None:
-    """None if this is no date. One without a zone is taken to be in UTC."""
+    """The moment, or None if this is no date. One without a zone is taken to be in UTC."""
     text = " ".join(text.lower().split())
     if compact := _COMPACT.match(text):
         clock = _UNSPACED_CLOCK.sub(lambda parts: ":".join(parts.groups("00")), compact[4] or "")

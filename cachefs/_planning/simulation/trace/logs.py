@@ -109,7 +109,7 @@ def _entry(text: str) -> _Entry | None:
 
 
 def _host_and_client(text: str) -> tuple[str, str] | None:
-    """From all that stands before the time: `[anything] [host [port]] client [port] - user`.
+    """Read what stands before the time: `[anything] [host [port]] client [port] - user`.
 
     A user's name may have spaces, and syslog or Docker may put anything first. So the fields are
     counted back from the dash, which is the identd name that hardly any server asks for.
@@ -133,7 +133,7 @@ def _forwarded_comes_first(sample: Sequence[Line]) -> bool:
 
 
 def _seconds(text: str) -> float | None:
-    """None too for a date like 03/04/2025, which no stock layout writes."""
+    """The time, or None if it is unreadable or like 03/04/2025, which no stock layout writes."""
     moment = read_moment(text)
     times = set(moment.readings.values()) if moment else set()
     return times.pop() if len(times) == 1 else None

@@ -17,7 +17,7 @@ _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([,. '\u2019])[0-9]{3}(\1[0-9]{3}){0,4}
 
 
 def read_seconds(text: str, where: str) -> float | None:
-    """None if this is no number."""
+    """The seconds, or None if this is no number."""
     if _DOUBTFUL_COMMA.fullmatch(text):
         raise UsageError(
             f"{where} has the time {text}, whose comma could mark thousands or decimals; "

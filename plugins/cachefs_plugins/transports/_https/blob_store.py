@@ -98,7 +98,7 @@ class BlobStore:
             blob.data = None
 
     async def clear(self) -> None:
-        """Also removes what a killed daemon left, whose keys died with it."""
+        """Remove all blobs, also those that a killed daemon left, whose keys died with it."""
         self._blobs.clear()
         self._in_memory = 0
         await asyncio.to_thread(shutil.rmtree, self._folder, ignore_errors=True)

@@ -83,7 +83,7 @@ class Channel:
         return 0.0
 
     def send(self, *records: frames.Upstream) -> None:
-        """Never blocks. If the channel has ended, they are lost."""
+        """Send without blocking. If the channel has ended, the records are lost."""
         self._outgoing.append(data := memoryview(b"".join(map(frames.frame, records))))
         self.queued += len(data)
         self._wake.set()

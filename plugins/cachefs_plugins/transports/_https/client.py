@@ -193,7 +193,7 @@ class DaemonClient(Endpoint):
 def begin_tls(
     context: ssl.SSLContext, plain: socket.socket, host: str | None = None
 ) -> ssl.SSLSocket:
-    """As `wrap_socket`, in a program that may fork meanwhile."""
+    """Do what `wrap_socket` does, in a program that may fork meanwhile."""
     with no_fork():
         secured = context.wrap_socket(plain, server_hostname=host, do_handshake_on_connect=False)
     try:

@@ -34,7 +34,7 @@ class Control(ABC):
     @property
     @abstractmethod
     def is_connected(self) -> bool:
-        """If not, the link connects anew, and may find a daemon of another version."""
+        """Whether it is connected. If not, the link connects anew, perhaps to another version."""
 
     @property
     @abstractmethod
@@ -46,7 +46,7 @@ class Control(ABC):
 
     @abstractmethod
     def submit(self, request_id: str, body: bytes, *, listen: bool, wait: bool) -> None:
-        """With `listen`, its notices are wanted at once. Without `wait`, errors may come later."""
+        """Submit a request. `listen` wants notices at once. Without `wait`, errors come later."""
 
     @abstractmethod
     def poll(self, request_id: str, count: int, wait: float) -> list[Notice]: ...

@@ -136,7 +136,7 @@ class Downloads:
         return self._downloads[name].outcome is not None
 
     def take(self, name: str) -> bytearray | None:
-        """None while it is under way. If it failed, all that did will be begun again."""
+        """The blob, or None while it is under way. If it failed, all that did are begun again."""
         outcome = self._downloads[name].outcome
         if isinstance(outcome, CachefsError):
             kept = self._downloads.items()

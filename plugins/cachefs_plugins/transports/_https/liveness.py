@@ -55,7 +55,7 @@ class Liveness:
             self._unanswered_since = now
 
     def idle(self, now: float) -> None:
-        """In place of `check`, while nothing is expected."""
+        """Call this in place of `check` while nothing is expected."""
         self._checked_at, self._unanswered_since = now, None
 
     def silence(self, now: float) -> float:

@@ -29,7 +29,7 @@ class Address(NamedTuple):
 
     @property
     def ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-        """None for a host name."""
+        """The IP address, or None for a host name."""
         try:
             return ipaddress.ip_address(self.host)
         except ValueError:

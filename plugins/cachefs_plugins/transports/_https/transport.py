@@ -92,7 +92,7 @@ class HttpsTransport(Transport, Generic[OptionsT]):
         return settings
 
     def check_medium(self, medium: Bytes) -> None:
-        """After the origin has moved: warn if shared blobs have not followed it."""
+        """Warn if shared blobs have not followed an origin that has moved."""
 
     def revoke(self, site: Site, user: str) -> None:
         Roster(site.secrets).revoke(user)

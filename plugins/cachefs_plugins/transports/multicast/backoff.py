@@ -60,7 +60,7 @@ class Backoff:
         self._trial: _Trial | None = None
 
     def start_slowly(self, round_trip: float, now: float) -> None:
-        """Before each blob on a link whose rate is unknown: begin low, and grow fast until loss.
+        """Begin a blob low on a link whose rate is unknown, and grow fast until loss.
 
         It begins again after a pause or on a much longer path, unless the rate was lower still.
         """
