@@ -1,8 +1,8 @@
 """Small helpers that know nothing of coding or caches.
 
-- For data: `buffers`, `ranges` (sets of addresses) and `records` (the envelope of all that is
-  stored or sent).
-- For people: `errors`, `text`, `units`, `settings` and `progress`.
+- For data: `buffers`, `ranges` (sets of addresses), `recipe` (where borrowed bytes are stored),
+  `records` (the envelope of all that is stored or sent) and `zstd`.
+- For people: `errors`, `text`, `units`, `moments`, `settings`, `progress` and `version`.
 - For the system: `addresses`, `disk`, `events`, `forking`, `memo`, `pacer`, `paths`, `plugins`
   and `tls`.
 - For servers: `listening` (the limits on every port's connections) and `http_server`.

@@ -161,7 +161,7 @@ class _Cancellation:
     def __init__(
         self, tier: Tier, seat: int, messages: Messages, payload: memoryview, read_share: ReadShare
     ) -> None:
-        self._tier, self._seat, self._messages = tier, seat, messages
+        self._tier, self._messages = tier, messages
         self._own = cached_rows(tier, seat)
         self._lane = messages.lanes[messages.lane_of[seat]]
         self._terms = _terms_of(tier, seat)

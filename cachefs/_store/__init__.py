@@ -7,6 +7,8 @@
 - `catalog`: reading a catalog, the origin's or a copy.
 - `layout_tables`, `layout_index`: a catalog's layout as rows, and looking segments up in them.
 - `replica`: a cache's copy of the catalog, which follows the origin's `Changes`.
+- `pages`: the forms in which those changes travel.
+- `recipes`: where the bytes of a catalog's versions are stored, if they borrow.
 - `formers`: the versions that have left such a copy, which can still lend bytes or be read.
 - `selection`: from the paths that a person types to entries.
 - `patterns`: the paths that `exclude`, `pin`, `never_cache` and `--protect` mean.
@@ -14,6 +16,7 @@
 - `browsing`: the catalog as a tree in which links stand for what they lead to.
 - `suggestions`: the nearest path to one that selects nothing.
 - `segments`: the files that hold a seat's shares.
+- `outgoing`: those that have left the layout, while they are still of use.
 - `holdings`: which of those files a cache has, without listing them each time.
 - `recent`: the blocks that a cache keeps because they were delivered lately.
 - `recent_index`: the database that lists those blocks.

@@ -6,12 +6,18 @@ from statistics import fmean
 
 import pytest
 
-from cachefs._base.ranges import Ranges
+from cachefs._base.ranges import EVERYTHING, Ranges
 from cachefs._base.units import KIB, MIB
 from cachefs._planning.layout.fills import fill_bytes
 from cachefs._planning.layout.inputs import Policy, Site
-from cachefs._planning.layout.sites import whole_files
+from cachefs._planning.layout.sites import held_between
 from support.memory import EditedFleet
+
+
+def whole_files(layout, users, files):
+    """How many files, each given by its stored addresses, are readable from the users' caches."""
+    whole = held_between(layout, users, EVERYTHING).whole
+    return sum(not file - whole for file in files)
 
 
 class SiteFleet(EditedFleet):

@@ -2,6 +2,8 @@
 
 fill          the want for this user's shares, from sources and from the daemon
 taking        puts its segments together from a source; `open_segment` holds one in memory
+rebuilding    the outgoing segments as a source, and when they may go
+handover      moves bytes between a site's machines, so that the link need not bring them again
 successions   the older versions that it keeps until their next ones are whole
 making_room   sets up the rule by which outgoing segments give way, also to kept files
 copying       readies a carried copy as a source; `matching` finds the files in it

@@ -28,7 +28,11 @@ class Goal(Enum):
 
 
 class Reach(Enum):
-    """How far to go for bytes. Each is only for what those before it have not brought."""
+    """How far to go for bytes. Each is only for what those before it have not brought.
+
+    The engine names only the first two and the last. The neighbours' source goes on from
+    `NEIGHBOURS` to one of the next two by itself, according to whether a reader is waiting.
+    """
 
     MACHINE = auto()
     NEIGHBOURS = auto()

@@ -13,14 +13,13 @@ from cachefs._agent.neighbours.client import DISTANT, Neighbour, RejectedError
 from cachefs._agent.neighbours.state import Announced, State, Status
 from cachefs._agent.neighbours.wire import within
 from cachefs._base.errors import CachefsError
-from cachefs._base.text import plural, show
+from cachefs._base.text import plural, show, some_of
 from cachefs._platform.networks import Link, links, source_towards
 from cachefs._protocol.neighbours import Listed, Membership
 from cachefs.transport import Finding
 
 _CHECK = "neighbours"
 _PATIENCE = 5.0
-_MOST_NAMED = 5
 
 
 class _Outcome(Enum):
@@ -191,5 +190,4 @@ def _ports(tried: list[_Tried]) -> str:
 
 
 def _names(tried: list[_Tried]) -> str:
-    named, more = sorted(map(str, tried)), len(tried) - _MOST_NAMED
-    return show(", ".join(named[:_MOST_NAMED])) + (f" and {more:,} more" if more > 0 else "")
+    return show(some_of(sorted(map(str, tried))))

@@ -76,9 +76,9 @@ class Tree:
         """Start from the top again, in case a folder has been moved meanwhile."""
         self._cursor.close()
 
-    def locate(self, path: bytes, *, make: bool = False) -> tuple[bytes, int]:
+    def locate(self, path: bytes) -> tuple[bytes, int]:
         """A path's last name and its folder."""
-        return path.rpartition(b"/")[2], self.folder(parent_of(path), make=make)
+        return path.rpartition(b"/")[2], self.folder(parent_of(path))
 
     def status(self, path: bytes) -> os.stat_result | None:
         """The status of a path, without following a link. None if nothing is there."""

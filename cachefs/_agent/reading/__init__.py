@@ -2,6 +2,7 @@
 
     library   all of the below, for a mount, a web server or a program
     view      names, attributes and a file's newest version, from the local catalog
+    freshness   when an open need not ask the daemon; `silence` notices a link that was just cut
     availability   whether a file or folder is here, at the site, or needs the link
     last_whole   the older version that is read while the newest needs the link, and that is down
     small_files, guessing   on a long link, one request for a small file and the likely next ones

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
+from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._coding.array import Rows, cached_rows
 from cachefs._coding.tier import Tier
 from cachefs._planning.layout.model import CohortOutline, LayoutView
@@ -54,17 +54,6 @@ def held_between(
             in_part.append((rest, rows))
             counted |= rest
     return Held(whole, tuple(in_part))
-
-
-def whole_files(
-    layout: LayoutView,
-    users: Iterable[str],
-    files: Collection[Ranges],
-    segments: Mapping[str, Ranges] | None = None,
-) -> int:
-    """How many files, each given by its stored addresses, are readable from the users' caches."""
-    whole = held_between(layout, users, EVERYTHING, segments).whole
-    return sum(not file - whole for file in files)
 
 
 def copies_under(tier: Tier, slots: Iterable[int]) -> int:
