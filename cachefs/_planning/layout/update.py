@@ -233,12 +233,12 @@ class CohortUpdate:
     def _repack_for(self, to_place: Ranges) -> None:
         """Free the room that some addresses need, and what a smaller budget has taken away."""
         needed = (to_place & self._pinned).size + (to_place & self._warm).size * self._mix().share
-        room = fullest_seat(self._with(self._kept.values())) + needed - self._cohort.budget
+        room = float(fullest_seat(self._with(self._kept.values())) + needed - self._cohort.budget)
         due = self._room_due()
         room, least_dead = (max(room, due), 0.0) if due > 0 else (room, LEAST_DEAD)
         movable = [self._kept.pop(s.id) for s in self._movable(self._kept.values())]
         tiers, live = self._cohort.tier, self._inventory.live
-        packed = repack(movable, tiers, live, self._carver, float(room), least_dead)
+        packed = repack(movable, tiers, live, self._carver, room, least_dead)
         self._kept |= {segment.id: segment for segment in packed}
 
     def _room_due(self) -> int:
