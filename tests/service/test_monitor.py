@@ -3,7 +3,8 @@
 import socket
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
+from http.client import HTTPConnection
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -68,7 +69,7 @@ def test_the_page_draws_its_chart_and_keeps_names_as_text(fleet, tmp_path):
     assert page.rows[firsts.index("no cache")][-1] == "4.0 MB"
     assert not {tag for tag, _ in page.elements} & {"script", "img", "iframe", "form"}
     links = {attributes.get(key) for _, attributes in page.elements for key in ("src", "href")}
-    assert links == {None, "data:,", "metrics", "health"}
+    assert links == {None, "data:,", "./?still", "metrics", "health"}
     assert "CONSOLE" not in log
 
     def height(kind):
@@ -112,6 +113,10 @@ def test_health_follows_the_library_and_nothing_can_be_changed(fleet):
     daemon, address = serve_with_monitor(fleet)
     assert fetch(address, "/health") == (200, "ok\n")
     assert "Nothing has been delivered yet." in fetch(address, "/")[1]
+    for query, refresh in ("", "30"), ("?still", None):
+        with closing(HTTPConnection(address)) as connection:
+            connection.request("HEAD", f"/{query}")
+            assert connection.getresponse().headers["Refresh"] == refresh
     assert fetch(address, "/", "POST")[0] == 405
     assert fetch(address, "/../cachefs.toml")[0] == 404
     assert fetch(address, "/", Host="rebound.example")[0] == 421

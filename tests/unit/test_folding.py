@@ -24,6 +24,10 @@ def finds(typed, name):
         ("hawai'i", "Hawai\u02bbi"),
         ('"a-b"...', "“a—b”…"),
         ("week-2", "Week_2"),
+        ("*.pdf", "a.pdf"),
+        ("Biology: what is a cell?", "Biology - What is a cell.mp4"),
+        ("(guide), part 2.", "Guide part 2 of 3"),
+        ("日本\u3001歴史\u3002", "日本の歴史"),
         ("strasse", "STRAẞE"),
         ("oeuvre smorrebrod aesir thor dakovo", "Œuvre Smørrebrød Æsir Þór Đakovo"),
         ("istanbul isik", "İSTANBUL \u0131ş\u0131k"),
@@ -43,7 +47,8 @@ def test_a_search_finds_what_people_type(typed, name):
 
 
 @pytest.mark.parametrize(
-    ("typed", "name"), [("数学", "树学"), ("c++", "c"), ("a.txt", "a b.txt"), ("किताब", "कातिब")]
+    ("typed", "name"),
+    [("?", "a"), ("数学", "树学"), ("c++", "c"), ("a.txt", "a b.txt"), ("किताब", "कातिब")],
 )
 def test_other_words_stay_apart(typed, name):
     assert not finds(typed, name)

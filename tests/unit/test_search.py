@@ -87,6 +87,6 @@ def test_what_came_last_is_new_whatever_its_date(names, monkeypatch):
     monkeypatch.setattr(arrivals, "_STRETCH", 2)
     first_scan = {b"a": (7, 0), b"b": (9, 1), b"c": (8, 2), b"from the future": (99, 3)}
     names.replace(first_scan)
-    assert arrivals.newest(names, 2, now_ns=10) == [b"b", b"c"]
+    assert list(arrivals.newest(names, now_ns=10)) == [b"b", b"c", b"a"]
     names.replace(first_scan | {b"an old copy": (1, 4), b"b/.hidden": (9, 5)})
-    assert arrivals.newest(names, 3, now_ns=10) == [b"an old copy", b"b", b"c"]
+    assert list(arrivals.newest(names, now_ns=10)) == [b"an old copy", b"b", b"c", b"a"]

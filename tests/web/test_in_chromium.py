@@ -51,7 +51,12 @@ def visit(tmp_path_factory):
         }.items():
             (fleet.library / name).write_text(text)
         others = {"W" * 200: 1, "noise.mkv": 99, "late.txt": 1}
-        fleet.set_up(others | {f"wide/{number}": 0 for number in range(201)}, 1, "0")
+        fleet.write(others | {f"wide/{number}": 0 for number in range(201)})
+        fleet.init(1, "100kB")
+        # These then open however long a busy machine delays the daemon.
+        fleet.configure("placement", 'pin = ["page.html", "picture.svg"]')
+        fleet.configure("placement", 'never_cache = ["late.txt", "films"]')
+        fleet.place()
         with Browser(fleet.root / "profile") as browser:
             browser.resize(360, 740)
             yield fleet, browser

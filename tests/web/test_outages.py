@@ -34,7 +34,7 @@ def test_while_the_daemon_is_away_a_visitor_is_told_and_shown_what_works(fleet):
     assert archive.namelist() == ["Library/a/", "Library/a/placed"]
     fleet.serve()
     wait_until(lambda: web.get("/a/new.mp4?view", **PERSON).status == 200, "the daemon's return")
-    assert b"The link is down" not in web.get("/?view").body
+    wait_until(lambda: b"The link is down" not in web.get("/?view").body, "the notice to go")
 
 
 def test_a_visitor_is_not_kept_waiting_by_a_link_that_has_just_been_cut(fleet):
@@ -66,5 +66,6 @@ def test_a_zip_file_that_the_data_cap_cuts_short_is_refused_or_never_looks_whole
         fleet.get(1, "large", code=75)
         with pytest.raises(ConnectionResetError):
             begun.read()
+    capped = b"has reached this month&#x27;s data cap of 8.0 MB"
     for target in ("/late/?format=zip", "/large/b?view", "/large/?view"):
-        assert b"has reached this month&#x27;s data cap of 8.0 MB" in web.get(target).body
+        wait_until(lambda target=target: capped in web.get(target).body, "news of the cap")

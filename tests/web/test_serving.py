@@ -32,7 +32,8 @@ SUBTITLES = f"1\r\n00:00:01,000 --> 00:00:02,000\r\n{GREETING}\r\n"
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     with closing(Fleet(tmp_path_factory.mktemp("web"))) as fleet:
-        fleet.write({"film.mp4": 700_000, "empty": 0, "a.tar.gz": 9, "a.html": 9, "a.svg": 9})
+        fleet.write({"film.mp4": 700, "empty": 0, "a.tar.gz": 9, "a.html": 9, "a.svg": 9})
+        fleet.write({f"small/{number}": 50 for number in range(6)})
         fleet.write({b"<i>\xff/" + name: 50 for name in ODD})
         fleet.write({f"Études/{name}": 5 for name in ("week 10", "Week 2", "z/Résumé.pdf")})
         fleet.write({f"wide/{number}": 0 for number in range(WIDE)})
@@ -46,7 +47,11 @@ def site(tmp_path_factory):
         targets |= {"out": "../../secret", "absolute": fleet.root / "secret"}
         for name, target in targets.items():
             (links / name).symlink_to(target)
-        fleet.set_up({}, 3, "1/3")
+        fleet.write({"coded.mp4": 700_000})
+        fleet.init(3, "1/3")
+        # A person is told of trouble with any other file if a busy machine delays the daemon.
+        fleet.configure("placement", 'pin = ["film*", "Études", "lesson", "<i>*"]')
+        fleet.place()
         fleet.serve()
         web = Web(fleet, "--allow-host", "films.example")
         web.fleet, web.library = fleet, fleet.library
@@ -67,18 +72,18 @@ def all_pages(site, target):
 
 
 def test_a_file_whole_in_ranges_and_on_conditions(site):
-    film, whole = (site.library / "film.mp4").read_bytes(), site.get("/film.mp4")
+    film, whole = (site.library / "coded.mp4").read_bytes(), site.get("/coded.mp4")
     tag, date = whole.headers["ETag"], whole.headers["Last-Modified"]
     assert (whole.status, whole.body, whole.headers["Accept-Ranges"]) == (200, film, "bytes")
 
-    part = site.get("/film.mp4", Range="bytes=262000-530000", If_Range=tag)
+    part = site.get("/coded.mp4", Range="bytes=262000-530000", If_Range=tag)
     assert (part.status, part.body) == (206, film[262000:530001])
     assert part.headers["Content-Range"] == "bytes 262000-530000/700000"
-    assert site.get("/film.mp4", Range="bytes=5-", If_Range='"other"').body == film
-    beyond = site.get("/film.mp4", Range="bytes=700000-")
+    assert site.get("/coded.mp4", Range="bytes=5-", If_Range='"other"').body == film
+    beyond = site.get("/coded.mp4", Range="bytes=700000-")
     assert (beyond.status, beyond.headers["Content-Range"]) == (416, "bytes */700000")
 
-    several = site.get("/film.mp4", Range="bytes=-3,0-200000")
+    several = site.get("/coded.mp4", Range="bytes=-3,0-200000")
     head = f"Content-Type: {several.headers['Content-Type']}\r\n\r\n".encode()
     parts = email.message_from_bytes(head + several.body).get_payload()
     assert [(p["Content-Type"], p["Content-Range"], p.get_payload(decode=True)) for p in parts] == [
@@ -89,10 +94,10 @@ def test_a_file_whole_in_ranges_and_on_conditions(site):
     # One connection, on which a stray byte of content would spoil the next response.
     with closing(site.connect()) as connection:
         for method, target, fields, status, length in [
-            ("HEAD", "/film.mp4", {"Range": "bytes=0-0"}, 200, "700000"),
-            ("GET", "/film.mp4", {"If-None-Match": tag}, 304, None),
-            ("GET", "/film.mp4", {"If-Modified-Since": date}, 304, None),
-            ("GET", "/film.mp4", {"If-Match": '"other"'}, 412, "0"),
+            ("HEAD", "/coded.mp4", {"Range": "bytes=0-0"}, 200, "700000"),
+            ("GET", "/coded.mp4", {"If-None-Match": tag}, 304, None),
+            ("GET", "/coded.mp4", {"If-Modified-Since": date}, 304, None),
+            ("GET", "/coded.mp4", {"If-Match": '"other"'}, 412, "0"),
             ("HEAD", "/", {}, 200, str(len(site.get("/").body))),
             ("GET", "/empty", {"Range": "bytes=-5"}, 200, "0"),
         ]:
@@ -162,7 +167,7 @@ def test_folders_links_search_and_pages(site):
     assert links_in(site.get("/wide/?format=html", **PERSON)) == names
     assert list(all_pages(site, "/?q=wide+0")) == [f"wide/{name}" for name in names if "0" in name]
     assert links_in(site.get("/links/folder/?sort=date")) == ["z/", "week%2010", "Week%202"]
-    assert next(to for to in links_in(site.get("/?sort=size")) if to[-1] != "/") == "film.mp4"
+    assert next(to for to in links_in(site.get("/?sort=size")) if to[-1] != "/") == "coded.mp4"
 
     (site.library / "new").write_text("new")
     wait_until(lambda: "new" in links_in(site.get("/")), "the new file")
@@ -209,10 +214,10 @@ def test_a_zip_file_asks_for_small_files_together(site, monkeypatch):
     )
     with Library(site.fleet.cache(2), PATIENCE) as library:
         folders = Folders(library.view, sites=False)
-        data = b"".join(zip_of(library, folders, b"<i>\xff", b"top", only_now=False))
+        data = b"".join(zip_of(library, folders, b"small", b"top", only_now=False))
     archive = zipfile.ZipFile(io.BytesIO(data))
-    assert [len(archive.read(name)) for name in archive.namelist()] == [50] * len(ODD)
-    assert 0 < len(asked) < len(ODD)
+    assert [len(archive.read(name)) for name in archive.namelist()] == [50] * 6
+    assert 0 < len(asked) < 6
 
 
 def test_sites_give_a_folder_its_own_page_and_leave_the_way_to_ours(site):
@@ -224,6 +229,10 @@ def test_sites_give_a_folder_its_own_page_and_leave_the_way_to_ours(site):
     for query in ("?view", "?format=html"):
         assert links_in(web.get(f"/lesson/{query}")) == ["data", "index.html"]
     assert b'"name": "data"' in web.get("/lesson/", Accept="application/json").body
+    site.fleet.write({"course/index.html": 1, "course/part/index.html": 1, "course/part/a.js": 1})
+    new = re.compile(b'class="new"><li><a href="course/">.*?</ul>').search
+    cards = wait_until(lambda: new(web.get("/?view").body), "the course among what is new")[0]
+    assert cards.count(b'href="course') == 1 and b".srt" not in cards
     web.process.stop()
 
 
@@ -260,7 +269,7 @@ def test_webdav_properties_and_the_limits_on_xml(site):
     tag = site.get("/film.mp4", "HEAD").headers["ETag"]
     assert propfind(site, "/film.mp4", None, some)[1]["/film.mp4"] == {
         "getetag": ("200", tag),
-        "getcontentlength": ("200", "700000"),
+        "getcontentlength": ("200", "700"),
         '{x"}a': ("404", None),
     }
     names = propfind(site, "/", "0", asking("<propname/>"))[1]["/"]

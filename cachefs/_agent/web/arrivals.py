@@ -16,29 +16,25 @@ _STRETCH = 20_000
 """The most paths in one query, so that a change of the catalog never waits long for its lock."""
 
 
-def newest(view: View, count: int, now_ns: int) -> list[bytes]:
-    """Their paths, without hidden and empty files, and without trusting a date in the future."""
+def newest(view: View, now_ns: int) -> Iterator[bytes]:
+    """Yield their paths, without hidden and empty files, and trusting no date in the future."""
     scans: list[list[tuple[int, bytes]]] = []
-    for _, mtime_ns, path in _with_most(view, "address", _LAST_ARRIVALS, 2**63 - 1):
+    for _, mtime_ns, path in _with_most(view, "address", 2**63 - 1):
         if not scans or path > scans[-1][-1][1]:
             scans.append([])
         scans[-1].append((mtime_ns, path))
-    found = [path for scan in scans[:-1] for _, path in sorted(scan, reverse=True)]
-    if len(found) < count:
-        found += [path for _, _, path in _with_most(view, "mtime_ns", 2 * count, now_ns)]
-    return list(dict.fromkeys(found))[:count]
+    later = [path for scan in scans[:-1] for _, path in sorted(scan, reverse=True)]
+    yield from later
+    yield from (path for _, _, path in _with_most(view, "mtime_ns", now_ns) if path not in later)
 
 
-def _with_most(view: View, column: str, count: int, most: int) -> list[tuple[int, int, bytes]]:
+def _with_most(view: View, column: str, most: int) -> list[tuple[int, int, bytes]]:
     def candidates() -> Iterator[tuple[int, int, bytes]]:
         after: bytes | None = b""
         while after is not None:
             until = view.ask(partial(path_further_on, after=after, by=_STRETCH))
-            yield from view.ask(
-                partial(
-                    files_with_most, column=column, most=most, within=(after, until), limit=count
-                )
-            )
+            query = partial(files_with_most, column=column, most=most, limit=_LAST_ARRIVALS)
+            yield from view.ask(partial(query, within=(after, until)))
             after = until
 
-    return heapq.nlargest(count, candidates())
+    return heapq.nlargest(_LAST_ARRIVALS, candidates())

@@ -8,7 +8,7 @@ from cachefs._agent.web import page
 from cachefs._agent.web.addresses import reference
 from cachefs._agent.web.folders import Row
 from cachefs._agent.web.media import Showing, media_type, showing_of
-from cachefs._agent.web.page import link, text
+from cachefs._agent.web.page import inline, link, text
 from cachefs._agent.web.queries import Query
 from cachefs._agent.web.texts import ENCODINGS, Text
 from cachefs._agent.web.troubles import Trouble
@@ -139,5 +139,7 @@ class FilePage:
         for row, word, rel in (self.previous, "Previous", "prev"), (self.following, "Next", "next"):
             if row:
                 address = reference(row.name, is_folder=False) + str(query)
-                links += link(address, f"<small>{word}</small> {text(row.name)}", "button", rel=rel)
+                links += link(
+                    address, f"<small>{word}</small> {inline(row.name)}", "button", rel=rel
+                )
         return links and f'<nav class="neighbours" aria-label="Files beside this">{links}</nav>'

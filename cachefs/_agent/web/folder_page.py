@@ -8,7 +8,7 @@ from cachefs._agent.web.addresses import reference
 from cachefs._agent.web.folders import PAGE_SIZE, Page, Row
 from cachefs._agent.web.media import media_type
 from cachefs._agent.web.ordering import BY_NAME, Column, Order, SortedFolder
-from cachefs._agent.web.page import link, text
+from cachefs._agent.web.page import inline, link, text
 from cachefs._agent.web.queries import Query, usual_order
 from cachefs._agent.web.troubles import Trouble
 from cachefs._base.text import plural, show_on_web
@@ -131,7 +131,7 @@ class FolderPage:
         if query.words:
             count = plural(len(names), "result") if len(names) else "No results"
             where = " in this part of the folder" if query.after or self._shown.has_more else ""
-            summary = f"{count} for “{text(query.words)}”{where}"
+            summary = f"{count} for “{inline(query.words)}”{where}"
         else:
             counts = [plural(names.folders, "folder")] if names.folders else []
             counts += [plural(names.files, "file"), format_size(names.size)] if names.files else []
@@ -186,7 +186,7 @@ class FolderPage:
 
 
 def _place(names: SortedFolder, at: int) -> str:
-    return f"<small>{at + 1:,}</small> {text(names[at])}"
+    return f"<small>{at + 1:,}</small> {inline(names[at])}"
 
 
 def _search_form(title: str, query: Query) -> str:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
 from math import inf
 from typing import Any, NamedTuple
@@ -12,12 +13,13 @@ from cachefs._agent.reading.availability import Availability, Place
 from cachefs._agent.reading.view import View
 from cachefs._agent.web.arrivals import newest
 from cachefs._agent.web.folding import words_of
+from cachefs._agent.web.media import is_subtitles
 from cachefs._agent.web.ordering import PART_SIZE, FolderGoneError, SortedFolder, SortedFolders
 from cachefs._agent.web.queries import Query
 from cachefs._agent.web.search import SearchIndex
 from cachefs._agent.web.summaries import Summary
 from cachefs._store.browsing import Item, items_in
-from cachefs._store.entries import FOLDER, Entry, join
+from cachefs._store.entries import FOLDER, Entry, join, lineage, parent_of
 
 PAGE_SIZE = 200
 """The entries on a folder's page. An old phone lays so many out at once."""
@@ -82,7 +84,7 @@ class Folders:
     def __init__(self, view: View, *, sites: bool) -> None:
         self._view, self._sites = view, sites
         self._index, self.sorted = SearchIndex(view), SortedFolders(view)
-        self._newest = Summary(view, lambda: newest(view, _NEW, time.time_ns()))
+        self._newest = Summary(view, self._find_new)
 
     def catch_up(self, patience: float = 0.0) -> None:
         """Have the index and the list of what is new follow the catalog, in the background."""
@@ -111,8 +113,9 @@ class Folders:
         return Page(rows, following, names, query.start, has_more=bool(further))
 
     def new(self) -> list[Row]:
-        """The files that have come to the library last."""
-        return self.rows(b"", self._newest.get())
+        """The files and lessons that have come to the library last."""
+        rows = self.rows(b"", self._newest.get())
+        return [row._replace(has_index=row.is_folder) for row in rows]
 
     def rows(self, path: bytes, names: list[bytes]) -> list[Row]:
         """The rows for those of some paths from a folder that are still there."""
@@ -148,6 +151,18 @@ class Folders:
         """The file that a folder's address gives, if any."""
         found = (self._view.target(join(folder, name)) for name in _INDEXES if self._sites)
         return next((entry for entry in found if entry and entry.kind != FOLDER), None)
+
+    def _find_new(self) -> list[bytes]:
+        """A lesson stands for all its files, and a film for its subtitles."""
+        has_index = cache(lambda folder: bool(folder and self.index_of(folder)))
+        found: dict[bytes, None] = {}
+        for path in newest(self._view, time.time_ns()):
+            if not is_subtitles(path):
+                lessons = filter(has_index, lineage(parent_of(path)))
+                found[min(lessons, key=len, default=path)] = None
+            if len(found) == _NEW:
+                break
+        return list(found)
 
     def _all_names(self, path: bytes, query: Query) -> Iterator[bytes]:
         if not query.words:

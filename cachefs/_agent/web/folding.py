@@ -29,6 +29,9 @@ _ALIKE = (
 """What people leave out, or type for one another, depending on their keyboard."""
 _QUOTES = "\N{ACUTE ACCENT}«»"
 """These stand for quotation marks, though the tables would make other signs of them."""
+_BETWEEN_WORDS = re.compile(r"[\s/\0]+")
+_PUNCTUATION = re.compile(r"[*,:;!?()\[\]]|\.+$")
+"""People type these where a name has none, or other signs. Alone, they are still searched for."""
 _NUMBER = re.compile(rb"([0-9][0-9]{0,99})")
 _ENDINGS_FIRST = bytes.maketrans(b"/.", b"\1\2")
 
@@ -75,8 +78,10 @@ def fold_long(names: bytes) -> str:
 
 def words_of(query: str) -> list[str]:
     """The folded words of a search. A hyphen joins two into one, with a space inside."""
-    typed = query.replace("/", " ").replace("\0", " ").split()[:_MOST_WORDS]
-    return [word for each in typed if (word := each.translate(_FOLDED).strip())]
+    typed = _BETWEEN_WORDS.split(query.strip())[:_MOST_WORDS]
+    folded = [each.translate(_FOLDED).strip() for each in typed]
+    words = [word for each in folded for word in _PUNCTUATION.split(each) if word.strip()]
+    return [word.strip() for word in words or filter(None, folded)][:_MOST_WORDS]
 
 
 def natural_key(name: bytes) -> bytes:

@@ -98,7 +98,7 @@ def asset(name: str) -> str:
 
 def trail(names: list[bytes], is_folder: bool, query: Query) -> str:
     """A link to each folder above a file or folder, from the top down."""
-    labels, depth = [TOP, *map(text, names)][:-1], len(names) - (not is_folder)
+    labels, depth = [TOP, *map(inline, names)][:-1], len(names) - (not is_folder)
     return "".join(
         link(("../" * (depth - at) or "./") + str(query), label) for at, label in enumerate(labels)
     )
@@ -132,6 +132,11 @@ def hidden_inputs(query: Query) -> str:
     """What keeps a query's values when a form is sent."""
     pairs = query.pairs().items()
     return "".join(f'<input type="hidden" name="{name}" value="{text(it)}">' for name, it in pairs)
+
+
+def inline(name: str | bytes) -> str:
+    """A name among other words, which keeps its own direction and does not disturb theirs."""
+    return f"<bdi>{text(name)}</bdi>"
 
 
 def text(name: str | bytes) -> str:

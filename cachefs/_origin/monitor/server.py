@@ -57,6 +57,9 @@ class Server:
         except (CachefsError, OSError) as error:
             response = web.Response(status=503, text=show(str(error)) + "\n")
         response.headers.update(_HEADERS)
+        # Reloading folds the list of users away, and loses a screen reader's place.
+        if request.path == "/" and "still" not in request.query:
+            response.headers["Refresh"] = "30"
         return response
 
     async def _route(self, request: web.BaseRequest) -> web.Response:
