@@ -37,7 +37,9 @@ def fields(*, sites: bool, embeds: bool = False) -> Fields:
 
     With `sites`, the library's scripts share our origin, and must not reach into a window that
     shows our page. So that gets an origin of its own. Players and viewers do not work in one, and
-    cut their ties to the window that opened them instead. Browsers allow only one of the two.
+    cut their ties to the window that opened them instead. Browsers allow only one of the two, and
+    the second only over HTTPS and on loopback. Nothing else would do without a second port: in an
+    origin of its own, a page has no storage, no cookies, no subtitles and no PDF viewer.
     """
     policy, others = _POLICY, dict[str, str]()
     if embeds:
