@@ -162,6 +162,7 @@ def test_folders_links_search_and_pages(site):
     names = list(map(str, range(WIDE)))
     assert list(all_pages(site, "/wide/")) == names
     assert list(all_pages(site, "/wide/?order=desc&start=1700")) == names[299::-1]
+    assert [at["href"] for at in elements_in(site.get("/wide/?after=1998"), "a")] == ["../", "1999"]
     assert links_in(site.get("/wide/?from=1234")) == names[1234:1434]
     assert links_in(site.get("/wide/", Accept="text/html", User_Agent="Mozilla/5.0")) == names
     assert links_in(site.get("/wide/?format=html", **PERSON)) == names

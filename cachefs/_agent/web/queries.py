@@ -107,7 +107,8 @@ def form_for(fields: Fields, query: Query) -> Form:
     accepted = fields.get("accept", "")
     if _quality("application/json", accepted) > _quality("text/html", accepted):
         return Form.JSON
-    is_paged = query.view or query.after or query.go_to or query.start
+    # Not `after`: programs used it with 0.2.0, and must get links that lead to the files' bytes.
+    is_paged = query.view or query.go_to or query.start
     return Form.PAGE if is_paged or is_from_a_person(fields) else Form.HTML
 
 
