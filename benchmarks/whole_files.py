@@ -40,7 +40,7 @@ def _whole(folder: Path, library: Path, users: int) -> Iterator[Figure]:
     (budget, targets), chance, held = SITES[users], random.Random(0), []
     with (
         Network() as network,
-        Site(network, folder, library, "multicast", users, budget, patient=True) as site,
+        Site(network, folder, library, "multicast", users, budget) as site,
     ):
         site.at_origin("place").wait()
         site.serve()
