@@ -12,13 +12,15 @@ LEANING := tests/network/test_{deploy_pages,trust,repair}.py tests/test_transpor
 	tests/web/test_serving.py tests/programs/test_filesystem.py \
 	tests/unit/test_{platform,mdns}.py tests/network/test_other_builds.py
 
+SIDE_BY_SIDE := --dist loadgroup --no-loadscope-reorder --warm
+
 .PHONY: demo test quick lowest lint bench faults released compiled
 
 demo: compiled
 	$(BIN)/cachefs demo
 
 test: compiled released
-	$(BIN)/pytest -n 4 --dist loadgroup --warm
+	$(BIN)/pytest -n 4 $(SIDE_BY_SIDE)
 
 quick: compiled
 	$(BIN)/pytest -n 2 --quick -q -rfE
@@ -26,7 +28,7 @@ quick: compiled
 # Each transport, a mount, a neighbour and whatever else leans on a library, with the oldest that we
 # allow, and on conda-forge's Python.
 lowest: compiled .venv/lowest/ready
-	.venv/lowest/bin/pytest -n 3 --dist loadgroup $(LEANING)
+	.venv/lowest/bin/pytest -n 3 $(SIDE_BY_SIDE) $(LEANING)
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -46,7 +48,7 @@ compiled: .venv/ready
 	$(BIN)/python -m compileall -q cachefs cli plugins
 
 .venv/ready: pyproject.toml
-	$(PYTHON) -m venv .venv
+	[ -x $(BIN)/python ] || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@
 
@@ -65,7 +67,7 @@ released: $(foreach version,$(VERSIONS),\
 
 # A release borrows the checkout's libraries, pip among them, and installs only those that it lacks.
 .venv/released/%/ready: | .venv/ready
-	$(PYTHON) -m venv --clear --without-pip $(@D)
+	$(BIN)/python -m venv --clear --without-pip $(@D)
 	echo "$(call site_packages,$(BIN))" > "$(call site_packages,$(@D)/bin)/libraries.pth"
 	mkdir $(@D)/source
 	git archive $(call commit,$*) | tar -x -C $(@D)/source

@@ -41,7 +41,7 @@ def fleet(tmp_path):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Keep on one worker the tests that would otherwise repeat a set-up, or queue for a lock."""
     for item in items:
         if item.get_closest_marker("xdist_group"):
@@ -53,3 +53,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(
                 pytest.mark.xdist_group(item.nodeid.partition("::")[0].replace("/", "."))
             )
+    if config.getoption("loadgroup", False):
+        items.sort(key=_turn)
+
+
+def _turn(item):
+    """Groups take long, so they go first, led by the one that may have to build Debian."""
+    group = item.get_closest_marker("xdist_group")
+    return group is None, group is None or group.args != ("container",)
