@@ -6,6 +6,7 @@ environment, account, signals and exit code. One that is given a hook or another
 such as strace, or any special option starts in the ordinary way, as all do without `--warm`.
 """
 
+import atexit
 import ctypes
 import json
 import os
@@ -37,6 +38,12 @@ _servers = {}
 def turn_on():
     global _usual
     _usual = _read_at_start(os.environ)
+
+
+@atexit.register
+def _end_servers():
+    for server in _servers.values():
+        server.close()
 
 
 def script(code):
