@@ -123,6 +123,11 @@ def test_health_follows_the_library_and_nothing_can_be_changed(fleet):
     assert fetch(address, "/", Host="localhost:8000")[0] == 200
     assert fetch(address, "/" + "x" * 10_000)[0] == 400
 
+    good = fleet.config.read_text()
+    fleet.config.write_text(good + "unfinished = [")
+    wait_until(lambda: "<b>Config.</b>" in fetch(address, "/")[1], "the verdict on the config")
+    fleet.config.write_text(good)
+
     away = fleet.library.rename(fleet.root / "away")
     wait_until(lambda: fetch(address, "/health")[0] == 503)
     assert "library" in fetch(address, "/health")[1]

@@ -46,6 +46,7 @@ def problems(home: Home, status: Status) -> list[Finding]:
         return int(fresh), status.library_bytes
 
     findings = run_each(
+        config=lambda: _config(home),
         daemon=lambda: daemon_notes(home),
         library=lambda: library_faults(home),
         cap=lambda: cap(status.cap),
@@ -78,6 +79,12 @@ def problem(check: str, sentence: str) -> Finding:
     """Make a finding of an error's sentence, which is a cause, a semicolon and a remedy."""
     cause, _, remedy = sentence.strip().partition("; ")
     return Finding(check, cause, remedy[:1].upper() + remedy[1:] or "See the daemon's log.")
+
+
+def _config(home: Home) -> Iterable[Finding]:
+    """A running daemon goes on with the config that it has, but would not start with a bad one."""
+    home.read_config()
+    return ()
 
 
 def daemon_notes(home: Home) -> Iterator[Finding]:
