@@ -220,3 +220,11 @@ def test_placement_for_two_cohorts_sends_the_bytes_whole():
     cohorts = naive.cohort("a", (THIRDS, A)), naive.cohort("b", (naive.subset(2, 1, id_=2), A))
     round_ = placing(Layout(cohorts), MIB, a=[100], b=[100])
     assert (round_.parts, gains(round_)) == ([Whole(A)], {"a": A, "b": A})
+
+
+def test_news_that_fits_one_round_goes_in_one_blob_whoever_needs_it():
+    layout, lacking = cached_under(THIRDS), {"c": [100, 101], "b": [101], "a": [100]}
+    round_ = placing(layout, 2 * SIZE, **lacking)
+    assert round_.parts == [Plain(1, (0, 2), A, True), Plain(1, (1, 2), B, True)]
+    assert gains(round_) == {"a": A, "b": B, "c": A | B}
+    assert gains(placing(layout, 2 * SIZE - 1, **lacking)) == {"a": A, "c": A}

@@ -73,11 +73,24 @@ def _common_front(
 
 
 def plan_placement(waiters: list[Waiter], size: int) -> Round:
-    """Send the first waiter's next rows, with those of everyone else who needs the same bytes."""
+    """Send the first waiter's next rows, with those of everyone else who needs the same bytes.
+
+    If all that the waiters lack fits in the round, as a night's news mostly does, it all goes, and
+    is compressed together. Otherwise nobody is made to receive a blob for a sliver of it.
+    """
+    round_ = Round(_tiers_of(waiters), placement=True)
+    _add_front(round_, waiters, size)
+    if all(w.pending.size <= size for w in waiters):
+        everything = Ranges.union(waiter.pending for waiter in waiters)
+        while everything.size <= size and (left := _unserved(round_, waiters)):
+            _add_front(round_, left, size)
+    return round_
+
+
+def _add_front(round_: Round, waiters: list[Waiter], size: int) -> None:
     lead = waiters[0]
-    tier = min(lead.queues)
-    front, wanting = _common_front(lead.queues[tier].front(size), lead, waiters)
-    round_ = Round(_tiers_of(wanting), placement=True)
+    tier = min(tier for tier in lead.queues if round_.rest(lead, tier))
+    front, wanting = _common_front(round_.rest(lead, tier).front(size), lead, waiters)
     if all(front.start in waiter.queue(tier) for waiter in wanting):
         seats = tuple(sorted({waiter.seat(tier) for waiter in wanting}))
         plain, under = Plain(tier, seats, front, placement=True), round_.tiers[tier]
@@ -86,7 +99,10 @@ def plan_placement(waiters: list[Waiter], size: int) -> Round:
     else:  # They cache these addresses under different tiers, so each picks out its own rows.
         round_.parts.append(Whole(front))
     round_.credit(wanting, front)
-    return round_
+
+
+def _unserved(round_: Round, waiters: list[Waiter]) -> list[Waiter]:
+    return [waiter for waiter in waiters if waiter.pending != round_.gains.get(waiter, NOTHING)]
 
 
 def plan_delivery(waiters: list[Waiter], size: int, longest: int = END) -> Round:
