@@ -90,8 +90,8 @@ def least_hooks(data: Bytes, span: int, count: int) -> Iterator[list[int]]:
     fours[:-2] += pairs[2:]
     anchors = np.flatnonzero(np.equal(fours[:-2], _ANCHOR, out=pairs[:-2].view(bool)))
     anchors = anchors[:: 1 + len(anchors) * 32 // len(data)]  # Bytes that repeat may all be one.
-    windows: NDArray[np.uint64] = np.ndarray((places, _WINDOW_WORDS), "<u8", data, strides=(1, 8))
-    mixed = windows[anchors] @ _powers(_BASE, _WINDOW_WORDS)
+    windows: NDArray[np.void] = np.ndarray((places,), f"V{_WINDOW}", data, strides=(1,))
+    mixed = windows[anchors].view("<u8").reshape(-1, _WINDOW_WORDS) @ _powers(_BASE, _WINDOW_WORDS)
     mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(_BASE)
     edges = anchors.searchsorted(range(0, len(data) + span, span)).tolist()
     for start, end in pairwise(edges):
