@@ -44,7 +44,8 @@ def choose_layout(
     if evidence and evidence.log and evidence.shared and not home.transport.local:
         policy = replace(policy, shared_fills=True)
     filled = [s for user, s in home.ledger.users().items() if s.held and user in home.config.users]
-    policy = replace(policy, rebuilds=bool(filled) and all(state.rebuilds for state in filled))
+    # While no cache holds anything, to cut segments anew is free too.
+    policy = replace(policy, rebuilds=not home.transport.local and all(s.rebuilds for s in filled))
     night = Night(old, inventory, home.config.budgets, policy, evidence, afresh)
     last = stored_verdict(home.catalog) or Verdict(_strategy_of(old))
     layout, verdict = night.plan(last)

@@ -15,10 +15,10 @@ from cachefs._planning.layout.model import Segment
 WORTH_RESENDING = 0.9
 """Where caches do not rebuild, a segment is cut anew once less of it is live: at most 9 bytes are
 then sent for each byte freed."""
-LEAST_DEAD = 0.01
-"""A segment with a smaller part dead stays, so at most 99 bytes are written for each byte freed.
+LEAST_DEAD = 0.004
+"""A segment with a smaller part dead stays, so at most 250 bytes are written for each byte freed.
 
-As much of the library may then be uncached. In a rush of twelve, each 1% of that costs 6.5%.
+As much of the library may then be uncached, which adds 2.6% to a rush of twelve.
 """
 _SMALL, _MOST_SMALL = 4, 8
 """Segments under a quarter of the usual size are merged once a tier has eight of them."""
