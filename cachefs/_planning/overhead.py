@@ -8,7 +8,7 @@ _HEADERS = 0.06
 multicast with the repair of a link that loses a little."""
 _REQUEST = 1_500
 """A request, its notices and its confirmations, on a connection that is open."""
-IDLE_MONTH = 13_000_000
+IDLE_MONTH = 9_000_000
 """What a running agent costs in 30 days, though it asks for nothing."""
 
 

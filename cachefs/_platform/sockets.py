@@ -14,6 +14,7 @@ _TCP_INFO, _TCP_USER_TIMEOUT, _TCP_NOTSENT_LOWAT, _TCP_RTO_MAX_MS = 11, 18, 25, 
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _IP_MTU = 14
 _SO_RCVBUFFORCE = 33
+_MSG_PROBE, _MSG_CONFIRM = 0x10, 0x800
 _SIOCOUTQNSD = 0x894B
 
 _TCP_INFO_FIELDS = struct.Struct("=B19xI20xI20xI28xI36xI4xI40xI")
@@ -72,6 +73,15 @@ class Tcp:
     def discard_on_close(self, discards: bool = True) -> None:
         """Have closing reset the connection, so that what is unsent never arrives."""
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", discards, 0))
+
+    def confirm_path(self) -> None:
+        """Tell the kernel that the next hop to the peer has just worked. This sends nothing.
+
+        Five seconds after a packet that ends a long silence, Linux otherwise checks that by ARP.
+        TCP confirms the hop only with its next packet, so call this a second after a lone one.
+        """
+        with socket.socket(self._socket.family, socket.SOCK_DGRAM) as probe:
+            probe.sendto(b"", _MSG_PROBE | _MSG_CONFIRM, self._socket.getpeername())
 
     def unsent(self) -> int:
         """Bytes that were written, but that TCP's windows have not yet let out."""

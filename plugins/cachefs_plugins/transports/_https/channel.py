@@ -171,6 +171,9 @@ class Channel:
         if self._written - queued > self.acknowledged:
             self.acknowledged, self.moved_at = self._written - queued, time.monotonic()
             self._liveness.acknowledged(now)
+            if self._liveness.is_quiet:
+                with suppress(OSError):
+                    self._tcp.confirm_path()
         silence = self._liveness.silence(now)
         if (
             self._source

@@ -194,7 +194,9 @@ class _Stream:
         for mailbox in listened:
             mailbox.touch(self._writer.transport)
             self._calls.confirm(mailbox, mailbox.confirmed)
-        if quiet:
+        if quiet:  # On a bridged link, ARP would cost as much again as the pings.
+            confirm = TcpCounters(self._writer.transport).confirm_path
+            asyncio.get_running_loop().call_later(1, confirm)
             return
         under_way = sum(mailbox.confirmed > 1 for mailbox in self._calls.mailboxes)
         pong = (

@@ -39,6 +39,11 @@ class TcpCounters:
                 return self._tcp.unsent()
         return 0
 
+    def confirm_path(self) -> None:
+        if self._tcp:
+            with suppress(OSError):
+                self._tcp.confirm_path()
+
     def delivered(self) -> int:
         """About the bytes that the peer has confirmed."""
         return fates.delivered * FULL_FRAME if (fates := self.fates()) else 0
