@@ -38,10 +38,7 @@ def measure(scratch: Path, choice: str = "12,6,30,reading") -> Iterator[Figure]:
 
 def _whole(folder: Path, library: Path, users: int) -> Iterator[Figure]:
     (budget, targets), chance, held = SITES[users], random.Random(0), []
-    with (
-        Network() as network,
-        Site(network, folder, library, "multicast", users, budget) as site,
-    ):
+    with Network() as network, Site(network, folder, library, "multicast", users, budget) as site:
         site.at_origin("place").wait()
         site.serve()
         site.enrol()
