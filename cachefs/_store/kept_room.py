@@ -6,11 +6,13 @@ the room is free again.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from functools import lru_cache
 from heapq import heappop, heappush
 from typing import NamedTuple
+
+import xxhash
 
 from cachefs._base.ranges import NOTHING, Ranges
 from cachefs._base.units import parse_budget
@@ -21,6 +23,9 @@ from cachefs._store.entries import FILE
 from cachefs._store.holdings import Holdings
 from cachefs._store.patterns import Patterns
 from cachefs._store.segments import Segments, segment_id
+
+_PARTS = 16
+"""The parts of the library for `Room.note_copies`. Few, so that few segments straddle two."""
 
 Free = Callable[[int], int]
 """Frees at least so many bytes of outgoing segments if it can, and returns how many."""
@@ -105,8 +110,8 @@ class Room:
         self._planned_bytes, self._recent_left = 0, self._recent
         self.held_bytes = 0
         """The size of the layout's segments that are here, and have not been set aside."""
-        self.elsewhere = NOTHING
-        """The addresses that neighbours are known to have too. Segments of those go first."""
+        self._user, self._library_bytes = user, outline.library_bytes
+        self._copied = self._left_to_others = NOTHING
 
     @property
     def free(self) -> int:
@@ -118,6 +123,21 @@ class Room:
         """The addresses of the layout's segments that are here with all their rows."""
         here = (it for id_, it in self._shares.items() if it.is_whole and id_ in self._held)
         return Ranges.union(it.segment.ranges for it in here)
+
+    def note_copies(self, copies: Mapping[str, Ranges]) -> None:
+        """Take what each neighbour has too, which then goes first. Call `set_aside` after it.
+
+        A pin for all has every holder make room at once. So in each part of the library they stand
+        in an order that all know, and the first of them lets go last.
+        """
+        size, left = self._library_bytes // _PARTS + 1, []
+        for user, ranges in copies.items():
+            parts = {
+                n for start, end in ranges for n in range(start // size, (end - 1) // size + 1)
+            }
+            ahead = (n for n in parts if _turn(user, n) < _turn(self._user, n))
+            left.append(ranges & Ranges((n * size, (n + 1) * size) for n in ahead))
+        self._copied, self._left_to_others = Ranges.union(copies.values()), Ranges.union(left)
 
     def capacity(self, wanted: Ranges) -> int:
         """The most bytes that can be kept, if they are those at `wanted`."""
@@ -158,10 +178,10 @@ class Room:
         # To give up a segment that is not here costs the link nothing.
         is_here = id_ in self._held and id_ not in self._given_up
         own_part = (own := ranges - kept).size / ranges.size
-        sole_part = (own - self.elsewhere).size / ranges.size
+        at_stake = ((own - it).size / ranges.size for it in (self._copied, self._left_to_others))
         helps = is_here and ranges.overlaps(to_come)
         stays = self._must_stay(share, kept)
-        worth = stays, helps, is_here, sole_part, own_part, share.is_whole, -id_
+        worth = stays, helps, is_here, *at_stake, own_part, share.is_whole, -id_
         self._worth[id_] = worth
         heappush(self._queue, (worth, id_))
 
@@ -193,6 +213,10 @@ class Room:
 
     def _must_stay(self, share: _Share, kept: Ranges) -> bool:
         return share.is_ruled and bool((share.segment.ranges & self._ruled) - kept)
+
+
+def _turn(user: str, part: int) -> int:
+    return xxhash.xxh32_intdigest(f"{part} {user}".encode())
 
 
 class Unplanned:

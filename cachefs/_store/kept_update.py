@@ -35,6 +35,11 @@ def files_of(catalog: Catalog, path: bytes, never_cache: tuple[str, ...] = ()) -
     return [it for it in entries if it.kind == FILE and not (barred and barred.covers(it.path))]
 
 
+def has_vanished(catalog: Catalog, path: bytes) -> bool:
+    """Whether a kept or pinned path has left a catalog that is there."""
+    return bool(path and catalog.serial) and catalog.entry(path) is None
+
+
 def stored_for(catalog: Catalog, paths: list[bytes], pin_list: PinList) -> Ranges:
     """The stored addresses that it takes to keep some paths."""
     with catalog.reading():
@@ -76,7 +81,7 @@ class KeptUpdate:
     """One update, to the catalog as it is when this is made. It needs the fill lock.
 
     `free` chooses the outgoing segments that make room. See `Unplanned`. At a site, `elsewhere`
-    tells which of some addresses the neighbours have whole.
+    tells which of some addresses each neighbour has whole.
     """
 
     def __init__(
@@ -84,7 +89,7 @@ class KeptUpdate:
         cache: Cache,
         user: str,
         free: Free | None = None,
-        elsewhere: Callable[[Ranges], Ranges] | None = None,
+        elsewhere: Callable[[Ranges], dict[str, Ranges]] | None = None,
     ) -> None:
         self._free, self._elsewhere = free, elsewhere
         self._only_here = NOTHING
@@ -104,6 +109,7 @@ class KeptUpdate:
             wishes, barred = self._record.wishes, self._record.pin_list.never_cache
             named = [(wish, files_of(catalog, wish.path, barred)) for wish in wishes]
             self._recipe = catalog.recipes.covering(Ranges.union(ranges_of(f) for _, f in named))
+            self.vanished = [wish.path for wish in wishes if has_vanished(catalog, wish.path)]
         self._has_vanished = not all(files for _, files in named)
         self._files = self._by_file(named)
         self.wanted = Ranges.union(file.stored for file in self._files)
@@ -240,8 +246,8 @@ class KeptUpdate:
             return
         self._unplanned = Unplanned(self._cache, self._segments, self._planned, self._free)
         if self._elsewhere and (here := self._room.whole_here):
-            self._room.elsewhere = self._elsewhere(here)
-            self._only_here = here - self._room.elsewhere
+            self._room.note_copies(copies := self._elsewhere(here))
+            self._only_here = here - Ranges.union(copies.values())
             self._make_room(self._held)
 
     def _store(self, blocks: Runs) -> int:

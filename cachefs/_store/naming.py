@@ -1,6 +1,7 @@
 """The paths of `cachefs pin` and `agent keep`. Each names one file or folder, and is no pattern."""
 
 import os
+from collections.abc import Iterable
 
 from cachefs._base.errors import UsageError
 from cachefs._base.text import show
@@ -27,6 +28,12 @@ def literal_path(catalog: Catalog, path: bytes) -> bytes:
                 "name each file, or their folder."
             )
         raise UsageError(Suggester(catalog).not_found(path))
+
+
+def named_by(path: bytes, paths: Iterable[bytes]) -> set[bytes]:
+    """What `--remove` of a path ends among some: that very one, or else all that are inside it."""
+    inside = {it for it in paths if is_within(it, path)}
+    return {path} if path in inside else inside
 
 
 def is_within(path: bytes, top: bytes) -> bool:

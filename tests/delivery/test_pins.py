@@ -108,6 +108,21 @@ def test_a_refusal_says_why_and_changes_nothing(fleet, arguments, said):
     assert len(pin_statuses(Home(fleet.home))) == 1
 
 
+def test_a_pin_outlasts_that_of_its_folder_and_says_when_its_path_has_gone(fleet):
+    fleet.origin("pin", "lesson [1]", "lesson [1]/film", "--users", "ana")
+    fleet.origin("pin", "lesson [1]", "--remove")
+    assert [(it.path, it.have) for it in pin_statuses(Home(fleet.home))[1:]] == [
+        ("lesson [1]/film", ["ana"])
+    ]
+    (film := fleet.library / "lesson [1]/film").rename(film.with_name("moved"))
+    cachefs.place(fleet.home)
+    assert fleet.origin("pin").out.endswith("no longer in the library\n")
+    assert kept_paths(fleet.cache("ana"))[0].is_gone
+    film.with_name("moved").rename(film)
+    fleet.origin("pin", "lesson [1]", "--remove")
+    cachefs.place(fleet.home)
+
+
 def test_a_pin_waits_for_the_night_unless_its_time_does_not_allow_that(fleet):
     config = fleet.config.read_text()
     fleet.configure("placement", f"window = {closed_window()}")

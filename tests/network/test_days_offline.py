@@ -59,7 +59,8 @@ def test_a_laptop_keeps_a_file_from_its_neighbours_while_the_link_is_down(site):
     name = next(path for path, place in marks(site, "user1").items() if place == "site")
     others = site.segments(["user2", "user3"])
     site.daemon.kill()
-    site.at("user1", "agent", "keep", name).wait()
+    (keep := site.at("user1", "agent", "keep", name)).wait()
+    assert "that no running neighbour has" in keep.log
     assert marks(site, "user1")[name] == "here"
     assert bytes_under(site.cache("user1")) < 1.01 * BUDGET + 200_000
     site.kept = name

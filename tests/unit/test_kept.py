@@ -198,6 +198,20 @@ def test_more_steps_do_not_go_through_the_whole_cache_more_often(tmp_path, monke
     assert passes(BLOCK) == passes(8 * BLOCK)
 
 
+def test_two_who_make_room_at_once_leave_their_site_all_that_it_had(tmp_path, monkeypatch):
+    """Each has the whole library, and knows the other to have all of it but `z`."""
+    monkeypatch.setattr("cachefs._planning.layout.carving._segment_size", lambda *_: BLOCK // 8)
+    machine = Machine(tmp_path, {"a": 10 * BLOCK, "z": 2 * BLOCK})
+    pin, copied, left = Ranges.span(2**40, 2**40 + 2 * BLOCK), machine.addresses(b"a"), []
+    for user, other in (("ana", "bo"), ("bo", "ana")):
+        cache = Cache(machine.home / "caches" / user)
+        (room := Room(cache, cache.catalog, user)).note_copies({other: copied})
+        room.set_aside(pin)
+        left.append(room.whole_here)
+        assert left[-1].size <= BUDGET - pin.size and not machine.addresses(b"z") - left[-1]
+    assert not copied - left[0] - left[1]
+
+
 def edit_unseen(machine, sizes):
     """The cache hears of a placement, as by a `get`, and has all of its old segments."""
     placement = "cachefs._origin.placement"

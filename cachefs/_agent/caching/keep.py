@@ -21,8 +21,8 @@ from cachefs._protocol.pins import MOST_PATHS, Need
 from cachefs._store.cache import Cache
 from cachefs._store.entries import ranges_of
 from cachefs._store.kept_room import Room, config_pin
-from cachefs._store.kept_update import KeptUpdate, files_of, stored_for
-from cachefs._store.naming import is_within, literal_path, path_as_text, shown_path
+from cachefs._store.kept_update import KeptUpdate, files_of, has_vanished, stored_for
+from cachefs._store.naming import is_within, literal_path, named_by, path_as_text, shown_path
 from cachefs._store.patterns import Patterns
 from cachefs._store.selection import clean_path
 
@@ -59,7 +59,7 @@ def keep(agent: Agent, typed: Sequence[str], progress: Progress = SILENT) -> lis
 
 
 def stop_keeping(agent: Agent, typed: Sequence[str]) -> None:
-    """Drop some kept paths, with all that are kept inside them. It needs no network."""
+    """Drop the kept paths that some paths name. It needs no network."""
     cache = agent.cache
     with _taking_over(agent):
         record = cache.kept.record()
@@ -67,7 +67,7 @@ def stop_keeping(agent: Agent, typed: Sequence[str]) -> None:
         for path in map(clean_path, typed):
             with suppress(UsageError):
                 path = path if path in record.paths else literal_path(cache.catalog, path)
-            if not (named := [it for it in record.paths if is_within(it, path)]):
+            if not (named := named_by(path, record.paths)):
                 raise UsageError(_why_not_kept(cache, path))
             left = [it for it in left if it not in named]
         cache.kept.change(paths=tuple(left))
@@ -138,6 +138,8 @@ class KeptPath:
     files: int
     bytes: int
     lacking_bytes: int
+    is_gone: bool = False
+    """Whether the path has been renamed or deleted at the origin."""
 
 
 def kept_paths(folder: Path) -> list[KeptPath]:
@@ -160,7 +162,8 @@ def kept_paths(folder: Path) -> list[KeptPath]:
             files = files_of(catalog, wish.path, pins.never_cache)
             left = lacking(catalog.recipes.stored(ranges_of(files)))
             size, is_pin = sum(file.size for file in files), number >= len(record.paths)
-            found.append(KeptPath(path_as_text(wish.path), is_pin, len(files), size, left))
+            name, is_gone = path_as_text(wish.path), has_vanished(catalog, wish.path)
+            found.append(KeptPath(name, is_pin, len(files), size, left, is_gone))
         if pins.in_layout:
             count, size, stored = config_pin(catalog, pins.in_layout, pins.never_cache)
             found.append(KeptPath(" ".join(pins.in_layout), True, count, size, lacking(stored)))

@@ -142,6 +142,12 @@ class Keeper:
                 break
         if update.left_out:
             log.warning("%s", update.shortage())
+        for path in () if alone else update.vanished:
+            log.warning(
+                "'%s' is kept or pinned here, but is no longer in the library; if it was renamed, "
+                "keep or pin its new name before the next placement.",
+                show(path),
+            )
         if lacking and not alone:
             raise TryLaterError(
                 f"{plural(len(lacking), 'kept file')} could not be fetched, such as "

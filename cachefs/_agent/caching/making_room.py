@@ -28,10 +28,13 @@ def begin_rebuilding(
     return rebuilding, handover
 
 
-def held_by_neighbours(agent: Agent, among: Ranges) -> Ranges:
-    """Those of some addresses that one of the running neighbours has whole."""
-    offers = NeighbourSource(agent.cache, agent.user).offers(among)
-    return Ranges.union(it.ranges for it in offers if RowSet.outside([it.rows]) is None)
+def held_by_neighbours(agent: Agent, among: Ranges) -> dict[str, Ranges]:
+    """By running neighbour, those of some addresses that it has whole."""
+    offers = NeighbourSource(agent.cache, agent.user).offers_by_user(among)
+    return {
+        user: Ranges.union(it.ranges for it in portions if RowSet.outside([it.rows]) is None)
+        for user, portions in offers.items()
+    }
 
 
 class RoomForKept:

@@ -20,7 +20,7 @@ from cachefs._origin.placement.night import NO_LIMITS
 from cachefs._protocol.pins import MOST_PATHS, PinList
 from cachefs._store.kept_room import config_pin, whole_budget
 from cachefs._store.kept_update import files_of, stored_for
-from cachefs._store.naming import is_within, literal_path, shown_path
+from cachefs._store.naming import is_within, literal_path, named_by, shown_path
 from cachefs._store.patterns import Patterns
 from cachefs._store.selection import clean_path, paths_to_check
 
@@ -77,7 +77,7 @@ def add_pins(home: Home, typed: Sequence[str], terms: Terms) -> Added:
 
 
 def remove_pins(home: Home, typed: Sequence[str], users: tuple[str, ...] | None) -> list[str]:
-    """End the pins at and below some paths, for some users or all. Return who had them."""
+    """End the pins that some paths name, for some users or all. Return who had them."""
     catalog, config, freed = home.catalog, home.config, set[str]()
     _check(home, Terms(users), time.time())
     with catalog.writing():
@@ -85,11 +85,12 @@ def remove_pins(home: Home, typed: Sequence[str], users: tuple[str, ...] | None)
         for path in map(clean_path, typed):
             if not any(is_within(pin.path, path) for pin in before):
                 path = _respelt(home, path)
-            named = [it for it in before if is_within(it.path, path)]
-            if not any(users is None or pin.users_among(users) for pin in named):
+            theirs = [it for it in before if users is None or it.users_among(users)]
+            paths = named_by(path, (it.path for it in theirs))
+            if not (named := [it for it in theirs if it.path in paths]):
                 raise UsageError(_why_not_pinned(home, before, path, users))
             freed.update(user for pin in named for user in pin.users_among(users or config.users))
-            pins = [_without(home, it, users) if is_within(it.path, path) else it for it in pins]
+            pins = [_without(home, it, users) if it in named else it for it in pins]
         save_pins(catalog, [pin for pin in pins if pin.users != ()])
     return sorted(freed)
 

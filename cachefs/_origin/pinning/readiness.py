@@ -12,7 +12,7 @@ from cachefs._origin.sites import sites_for_placement
 from cachefs._planning.layout.sites import held_between
 from cachefs._store.entries import ranges_of
 from cachefs._store.kept_room import config_pin
-from cachefs._store.kept_update import files_of
+from cachefs._store.kept_update import files_of, has_vanished
 from cachefs._store.naming import path_as_text
 
 
@@ -67,6 +67,8 @@ class PinStatus:
     """The users whose caches hold all of it."""
     lacking_bytes: dict[str, int]
     """The bytes that are not whole yet at each of the others."""
+    is_gone: bool
+    """Whether the path has been renamed or deleted. Then nobody has it."""
 
 
 def pin_statuses(home: Home, pins: Sequence[Pin] | None = None) -> list[PinStatus]:
@@ -76,8 +78,10 @@ def pin_statuses(home: Home, pins: Sequence[Pin] | None = None) -> list[PinStatu
     def status(name: str, pin: Pin, count: int, size: int, stored: Ranges) -> PinStatus:
         users = pin.users_among(home.config.users)
         lacking = {user: left.size for user in users if (left := readiness.lacking(user, stored))}
-        have, in_config = [user for user in users if user not in lacking], pin is whole_config
-        return PinStatus(name, in_config, users, pin.by, pin.until, count, size, have, lacking)
+        is_gone, in_config = has_vanished(catalog, pin.path), pin is whole_config
+        have = [] if is_gone else [user for user in users if user not in lacking]
+        terms = name, in_config, users, pin.by, pin.until
+        return PinStatus(*terms, count, size, have, lacking, is_gone)
 
     found, whole_config = [], Pin(b"")
     if pins is None and policy.pin:

@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -6,6 +6,9 @@ from cachefs._base.errors import UsageError
 from cachefs._base.units import format_size, parse_duration
 from cachefs_cli.options import CacheOption, JsonOption, TimeoutOption, cache_path
 from cachefs_cli.terminal import finish, print_json, print_table, showing_progress
+
+if TYPE_CHECKING:
+    from cachefs._agent.caching.keep import KeptPath
 
 
 def keep(
@@ -49,7 +52,7 @@ def keep(
                 f"{it.path} (pinned)" if it.pinned else it.path,
                 f"{it.files:,}",
                 format_size(it.bytes),
-                f"lacks {format_size(it.lacking_bytes)}" if it.lacking_bytes else "whole",
+                _state(it),
             )
             for it in found
         )
@@ -57,3 +60,9 @@ def keep(
     else:
         print("Nothing is kept.")
     finish(problems)
+
+
+def _state(kept: "KeptPath") -> str:
+    if kept.is_gone:
+        return "no longer in the library"
+    return f"lacks {format_size(kept.lacking_bytes)}" if kept.lacking_bytes else "whole"

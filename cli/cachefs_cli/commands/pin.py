@@ -117,6 +117,8 @@ def _row(status: "PinStatus") -> tuple[str, ...]:
             for user, size in status.lacking_bytes.items()
         ]
         ready += f"; not yet {some_of(done)}"
+    if status.is_gone:
+        ready = "no longer in the library"
     return (
         f"{status.path} (config)" if status.in_config else status.path,
         f"{status.files:,}",
