@@ -24,7 +24,7 @@ from cachefs._platform.systemd import notify
 _THREADS_FOR_NAMES, _THREADS_FOR_FILES = 16, 256
 _LIMITS = Limits(connections=4096, share=1 / 4, first_request=30, next_request=60, stall=3600)
 """A paused player stalls its response, and not every player can ask again for the rest."""
-_INDEX_WITHIN, _INDEX_EVERY = 10.0, 60.0
+_INDEX_WITHIN, _INDEX_EVERY = 30.0, 60.0
 """The seconds that the start waits for the index of names, and those between two looks at it."""
 
 
