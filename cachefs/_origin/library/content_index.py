@@ -57,13 +57,17 @@ class ContentIndex:
                 self._catalog.query(f"DELETE FROM pieces WHERE address IN ({small})", least)
 
     def store(self, entry: Entry, description: Description) -> None:
-        row_size, rows = SPAN_PIECES * PIECE_HASH_SIZE, []
-        for number, offset in enumerate(range(0, entry.size, description.span)):
+        row_size = SPAN_PIECES * PIECE_HASH_SIZE
+
+        def row(offset: int) -> tuple[int, int | None, int | None, bytearray]:
             hook = next(iter(description.hooks(offset)), None)
             kept = hook if hook and hook % _SURELY_HOOKED < entry.size - offset else None
-            hashes = description.pieces[number * row_size : (number + 1) * row_size]
-            rows.append((entry.address + offset, kept, description.checksums.get(offset), hashes))
+            at = offset // description.span * row_size
+            hashes = description.pieces[at : at + row_size]
+            return entry.address + offset, kept, description.checksums.get(offset), hashes
+
         with self._catalog.writing() as connection:
+            rows = map(row, range(0, entry.size, description.span))
             connection.executemany("REPLACE INTO pieces VALUES (?, ?, ?, ?)", rows)
 
     def forget(self, start: int, end: int) -> None:
