@@ -7,6 +7,7 @@ import pytest
 
 from cachefs._agent.engine.patience import Verdict
 from cachefs._agent.neighbours import calls, client, gathering, state, trial, wire
+from cachefs._agent.neighbours.proving import proven
 from cachefs._agent.neighbours.source import NeighbourSource
 from cachefs._agent.neighbours.turns import Turns
 from cachefs._base.ranges import NOTHING, Ranges
@@ -192,3 +193,9 @@ def test_a_neighbour_is_far_for_long_only_when_it_seems_so_twice_running(room):
     assert is_back_soon()
     room.state.judge(Verdict.NEAR, it._as_route)
     assert is_back_soon() and not is_back_soon()
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_neighbour_that_never_stops_sending_does_not_keep_blocks_from_being_checked(count):
+    blocks = [Block(start, start + MIB, PROOF) for start in range(0, count * MIB, MIB)]
+    assert proven(dict.fromkeys(blocks, b"x" * MIB), lambda: True) == set(blocks)

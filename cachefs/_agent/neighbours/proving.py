@@ -30,11 +30,13 @@ def proven(blocks: Mapping[Block, Bytes], meanwhile: Callable[[], bool]) -> set[
             while left:
                 prove_next()
 
+    has_help = False
     if len(left) > 1:
         with suppress(RuntimeError):  # No thread can be started.
             _jobs().put(help_out)
+            has_help = True
     while left:
-        if not meanwhile():
+        if not (has_help and meanwhile()):  # Alone, it could be kept from hashing for ever.
             prove_next()
     with is_helping:
         return {block for block in blocks if right[block]}
