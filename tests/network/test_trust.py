@@ -155,6 +155,18 @@ def test_a_removed_user_connects_ever_more_seldom_and_is_let_in_once_that_is_und
     bench.ask(link, "ana")
 
 
+def test_the_daemon_is_tried_within_about_a_minute_after_a_stranger_has_gone(bench, monkeypatch):
+    link, now = bench.link("ana"), 0.0
+    monkeypatch.setattr(client, "time", SimpleNamespace(monotonic=lambda: now))
+    with monkeypatch.context() as portal:
+        portal.setattr(client, "pin_of", lambda _: b"another")
+        for now in range(0, 1200, 10):  # noqa: B007 - the clock reads it
+            with pytest.raises(CachefsError, match="certificate"):
+                link.submit(Request(id=new_name()))
+    now += 70
+    bench.ask(link, "ana")
+
+
 def test_removal_ends_a_waiting_poll_and_closes_the_request(bench):
     link = bench.link("ana")
     asked = bench.ask(link, "ana")

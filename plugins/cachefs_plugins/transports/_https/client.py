@@ -25,8 +25,11 @@ LEAST_PATIENCE = 2.0
 _PIECE = 256 * KIB
 _ACCELERATED = 0.4
 _FIRST_REST, _LONGEST_REST = 5.0, 900.0
-"""Seconds without a connection after a rejection, which double. Each try costs the link a
-handshake, and only an origin that is put back as it was would answer otherwise."""
+"""Seconds without a connection after a rejection. They grow, since each try costs the link a
+handshake."""
+_AFTER_REMOVAL, _AFTER_STRANGER = 2.0, 1.05
+"""The factors by which they grow. A removal is seldom undone, but a stranger may be a captive
+portal, which is gone soon."""
 _IF_MOVED = ", or if the origin has a new address, run `cachefs agent set-origin HOST:PORT`"
 
 
@@ -176,17 +179,20 @@ class DaemonClient(Endpoint):
                 "check the address, which `cachefs agent set-origin` changes, or join with a new "
                 "invite if the origin was set up anew."
             )
-            raise self._rest_after(stranger)
+            raise self._rest_after(stranger, _AFTER_STRANGER)
         return secured
 
     def refusal(self, status: int, text: str) -> CachefsError:
         error = wire.error_of(status, text)
-        return self._rest_after(error) if isinstance(error, wire.NotEnrolledError) else error
+        is_removed = isinstance(error, wire.NotEnrolledError)
+        return self._rest_after(error, _AFTER_REMOVAL) if is_removed else error
 
-    def _rest_after(self, rejection: CachefsError) -> CachefsError:
-        if (now := time.monotonic()) >= self._rests_until:
+    def _rest_after(self, rejection: CachefsError, growth: float) -> CachefsError:
+        if (now := time.monotonic()) >= self._rests_until + _LONGEST_REST:  # This is a new spell.
+            self._rest = _FIRST_REST
+        if now >= self._rests_until:
             self._rejection, self._rests_until = copy(rejection), now + self._rest
-            self._rest = min(2 * self._rest, _LONGEST_REST)
+            self._rest = min(growth * self._rest, _LONGEST_REST)
         return rejection
 
 
