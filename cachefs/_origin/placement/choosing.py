@@ -20,7 +20,7 @@ from cachefs._planning.layout.strategy import Strategy, Verdict
 if TYPE_CHECKING:
     from cachefs._planning.simulation.replay import Evidence
 
-_KEY = "verdict"
+_KEY, _REBUILDS = "verdict", "caches_rebuild"
 _UNMEASURED_RATE = 125e6
 """The bytes per second assumed of a link on which nobody has yet been seen waiting."""
 
@@ -43,13 +43,23 @@ def choose_layout(
     policy = home.config.policy
     if evidence and evidence.log and evidence.shared and not home.transport.local:
         policy = replace(policy, shared_fills=True)
-    filled = [s for user, s in home.ledger.users().items() if s.held and user in home.config.users]
-    # While no cache holds anything, to cut segments anew is free too.
-    policy = replace(policy, rebuilds=not home.transport.local and all(s.rebuilds for s in filled))
+    policy = replace(policy, rebuilds=_caches_rebuild(home))
     night = Night(old, inventory, home.config.budgets, policy, evidence, afresh)
     last = stored_verdict(home.catalog) or Verdict(_strategy_of(old))
     layout, verdict = night.plan(last)
-    return layout, {_KEY: dump(with_drift(night, last, layout, verdict))}
+    verdict = with_drift(night, last, layout, verdict)
+    return layout, {_KEY: dump(verdict), _REBUILDS: policy.rebuilds}
+
+
+def _caches_rebuild(home: Home) -> bool:
+    """Whether to cut segments anew costs the link nothing, as it also does before any fill.
+
+    The last answer is kept, since a ledger that has been lost knows of no fill either.
+    """
+    filled = [s for user, s in home.ledger.users().items() if s.held and user in home.config.users]
+    if filled or home.transport.local:
+        return bool(filled) and all(state.rebuilds for state in filled)
+    return bool(home.catalog.get(_REBUILDS, True))
 
 
 def gather_evidence(home: Home, now: float) -> "Evidence | None":
