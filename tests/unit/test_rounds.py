@@ -228,3 +228,10 @@ def test_news_that_fits_one_round_goes_in_one_blob_whoever_needs_it():
     assert round_.parts == [Plain(1, (0, 2), A, True), Plain(1, (1, 2), B, True)]
     assert gains(round_) == {"a": A, "b": B, "c": A | B}
     assert gains(placing(layout, 2 * SIZE - 1, **lacking)) == {"a": A, "c": A}
+
+
+def test_an_agent_that_takes_no_compression_is_kept_out_of_the_others_news():
+    layout = cached_under(THIRDS)
+    new, old = (Waiter.for_segments(layout, u, Ranges.of([i])) for u, i in (("a", 100), ("b", 101)))
+    old.zstd = False
+    assert gains(plan_placement([new, old], MIB)) == {"a": A}

@@ -83,6 +83,7 @@ def _admit_fill(
     unreadable = catalog.unreadable()  # A folded tier's coverage is whole, even of no address.
     blocked = unreadable and ids & catalog.index.coverage(user, unreadable).segment_ids
     waiter = Waiter.for_segments(catalog.index, user, ids - blocked)
+    waiter.zstd = request.zstd
     if catalog.knows(request.epoch, request.serial):
         waiter.remove(request.have)
         waiter.rests = request.rests

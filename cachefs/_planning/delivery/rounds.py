@@ -80,7 +80,7 @@ def plan_placement(waiters: list[Waiter], size: int) -> Round:
     """
     round_ = Round(_tiers_of(waiters), placement=True)
     _add_front(round_, waiters, size)
-    if all(w.pending.size <= size for w in waiters):
+    if all(w.zstd and w.pending.size <= size for w in waiters):
         everything = Ranges.union(waiter.pending for waiter in waiters)
         while everything.size <= size and (left := _unserved(round_, waiters)):
             _add_front(round_, left, size)

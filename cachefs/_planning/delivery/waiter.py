@@ -41,6 +41,8 @@ class Waiter:
     """It wants its shares of the addresses, to cache them, and not the bytes that it lacks."""
     direct: bool = False
     """It gets rounds of its own, sent to it alone."""
+    zstd: bool = True
+    """Its agent takes compressed blobs."""
     relay: str | None = None
     """The user whose agent would take its blobs. All with the same relay can share a round."""
     queued_at: float = 0.0
