@@ -56,7 +56,13 @@ def test_a_missing_proxy_is_noted_only_without_neighbours(fleet, flags):
         network = "--transport", "http", "--listen", f"127.0.0.1:{port}"
         fleet.origin("init", fleet.library, "--cache-size", "1/2", *network, *flags)
         fleet.configure("daemon", 'monitor = "off"')
-        (daemon := fleet.serve()).stop()
+        daemon = fleet.serve()
+        fleet.origin("users", "add", "user1")
+        fleet.agent(1, "join", fleet.origin("users", "invite", "user1").out)
+        for where in (("--home", fleet.home), ("--cache-dir", fleet.cache(1))):
+            found = fleet.run("doctor", "--json", *where, code=1).json()["findings"]
+            assert [it["check"] for it in found if it["remedy"]].count("proxy") == (not flags)
+        daemon.stop()
     assert ("With no proxy" in daemon.err) == (not flags)
 
 

@@ -64,11 +64,9 @@ class HttpTransport(HttpsTransport[HttpOptions]):
             yield from examine_configuration(site.home / "nginx.conf", options)
         findings = list(doctor.examine_origin(site, options))
         yield from findings
-        if not findings[-1].remedy:  # The proxy can be tried only with the daemon behind it.
+        # A proxy can be tried only with the daemon behind it, which itself notes a missing one.
+        if options.blob_url and not findings[-1].remedy:
             yield proxy.examine(options.blob_url, must_answer=False)
 
     def examine_agent(self, identity: Identity, cache: Path) -> Iterator[Finding]:
-        return doctor.examine_agent(
-            identity,
-            lambda _, medium: iter([proxy.examine(proxy.decode_medium(medium), must_answer=True)]),
-        )
+        return doctor.examine_agent(identity, lambda _, it: iter([proxy.examine_medium(it)]))

@@ -41,7 +41,7 @@ class HttpCarrier(HttpsCarrier):
         self.shared = bool(self._url)
 
     def medium(self) -> bytes:
-        return proxy.encode_medium(self._url)
+        return proxy.encode_medium(self._url, has_relays=self._has_relays)
 
     def shared_delay(self, user: str, round_trip: float) -> float:
         """The seconds that a blob may take to reach a user through the proxy.

@@ -15,11 +15,12 @@ from cachefs_plugins.transports.http.options import parse_url
 
 PROBE = "probe-"
 """Starts the name of a blob that is different each time the daemon is asked for it."""
+_RELAYS = b"relays"
 USE_SHIPPED = "give the proxy the nginx.conf in the origin's home"
 
 
-def encode_medium(blob_url: str) -> bytes:
-    return wrap(b"CFpx", blob_url)
+def encode_medium(blob_url: str, *, has_relays: bool) -> bytes:
+    return wrap(b"CFpx", blob_url, [_RELAYS] * has_relays)
 
 
 def decode_medium(medium: Bytes) -> str:
@@ -52,14 +53,22 @@ class Proxy(Endpoint):
         return super().refusal(status, text)
 
 
+def examine_medium(medium: Bytes) -> Finding:
+    """Tell an agent's admin whether blobs cross the link once."""
+    url, more = unwrap(medium, b"CFpx", str, "The proxy's address")
+    if url:
+        return examine(url, must_answer=True)
+    if more == _RELAYS:
+        return Finding("proxy", "None is set, and neighbours need none: they relay to each other.")
+    return Finding(
+        "proxy",
+        "No proxy is set, so every user is sent its own missing bytes and nothing is coded.",
+        "Put a caching proxy on the users' side, and set 'blob_url' in the origin's [network].",
+    )
+
+
 def examine(url: str, *, must_answer: bool) -> Finding:
     """Ask for one probe twice at once and then again: a sound proxy gives three equal answers."""
-    if not url:
-        return Finding(
-            "proxy",
-            "No proxy is set, so every user is sent its own missing bytes and nothing is coded.",
-            "Put a caching proxy on the users' side, and set 'blob_url' in the origin's [network].",
-        )
     name = PROBE + new_name()
     try:
         with closing(Proxy(url)) as proxy, closing(proxy.get(name)) as first:
