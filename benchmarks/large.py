@@ -47,6 +47,7 @@ def _measure(name: str, small: Site, large: Site) -> Iterator[Figure]:
     with _serving(small, large):
         for site in (small, large):
             site.join()
+            site.assume_examined()
             site.sync()
         yield from _ratios(f"{name}, http", small, large)
         yield _idle(name, large)

@@ -19,11 +19,12 @@ from pathlib import Path
 from random import Random
 
 from benchmarks.harness import peak_megabytes
-from cachefs._base.ranges import Ranges
+from cachefs._base.ranges import EVERYTHING, NOTHING, Ranges
 from cachefs._base.records import CHECKSUM_SIZE, head_of
 from cachefs._origin.home import Home
 from cachefs._origin.request_log import LoggedRequest
 from cachefs._planning.layout.strategy import LOG_SIZE
+from cachefs._store.cache import Cache
 from cachefs._store.entries import BLOCK, hash_block
 from cachefs._store.segments import Segments
 from support.fleet import Fleet
@@ -59,6 +60,14 @@ class Site(Fleet):
         """Needs the daemon."""
         for user in range(1, _USERS + 1):
             self.agent(user, "join", self.origin("users", "invite", f"user{user}").out.strip())
+
+    def assume_examined(self) -> None:
+        """Fetch the catalogs. A first sync would read all made-up segments, for being zeros."""
+        for user in range(1, _USERS + 1):
+            folders = "--cache-dir", self.cache(user), "--output", self.output(user)
+            self.measured("agent", "agent", "get", PROBE, *folders)
+            with Cache(self.cache(user)).catalog as catalog:
+                catalog.note_examined(EVERYTHING, NOTHING)
 
     def sync(self) -> None:
         for user in range(1, _USERS + 1):

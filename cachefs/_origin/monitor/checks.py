@@ -199,6 +199,7 @@ def old_agents(home: Home) -> Iterator[Finding]:
     if config.neighbours:
         costs.append("No file borrows, so each new version crosses the link whole")
         costs.append("Each of them takes its own copy of the night's new bytes over the link")
+        costs.append("Their site keeps parts of files, so fewer can be read with machines off")
     else:
         costs.append("They are sent the whole of each file that borrows")
         if config.policy.pin:
