@@ -360,10 +360,16 @@ def test_doctor_tells_a_firewall_from_client_isolation(site):
     site.hosts["user2"].drop("firewall", reject)
     site.hosts["user3"].drop("firewall", f"{reject} drop; udp dport 5353")
     site.hosts["user4"].drop("firewall", "udp dport 5353")
-    try:
-        # An agent that has just started has yet to tell the daemon of its service.
-        site.until(lambda: "user3" in problems(1), "the daemon's list")
+    found = ""
+
+    def names_both():
+        """Each agent has yet to tell the restarted daemon of its service."""
+        nonlocal found
         found = problems(1)
+        return "user3" in found and "user4" in found
+
+    try:
+        site.until(names_both, "the daemon's list")
     finally:
         for user in ("user2", "user3", "user4"):
             site.hosts[user].mend("firewall")
