@@ -175,7 +175,7 @@ def test_every_reader_gives_it_at_the_data_cap(fleet, placed):
         assert os.getxattr(notes, "user.cachefs.version") == b"older"
 
     fleet.write({"pinned/unplaced": KB})  # It comes long after the zip file's first piece.
-    assert web.get("/pinned/unplaced").status == 503
+    wait_until(lambda: web.get("/pinned/unplaced").status == 503, "the daemon to see the new file")
     refused = web.get("/pinned/?format=zip")
     assert refused.status == 503 and b"data cap of 500.0 kB until" in refused.body
     fleet.configure("", 'data_cap = "100MB"')
@@ -195,7 +195,7 @@ def test_a_zip_file_that_cannot_begin_gets_the_status_of_an_error(fleet, placed)
     fleet.configure("", 'data_cap = "500kB"')
     fleet.serve()
     web = Web(fleet)
-    assert web.get("/film").status == 503
+    wait_until(lambda: web.get("/film").status == 503, "the daemon to see the new file")
     refused = web.get("/links/?format=zip")
     assert refused.status == 503 and b"data cap of 500.0 kB" in refused.body
 
