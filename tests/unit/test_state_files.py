@@ -87,6 +87,16 @@ def test_a_ledger_that_is_copied_over_while_it_is_in_use(home, clock, part):
     assert not list(home.state.glob("*.damaged"))
 
 
+def test_a_half_copied_catalog_is_noticed_though_nothing_reads_the_missing_half(home, clock):
+    with StateFiles(home) as files:
+        files.hold()
+        while home.catalog.path.stat().st_ctime > time.time() - 0.02:  # The clock's tick.
+            time.sleep(0.01)
+        begin_copy(clock, home.catalog.path, 0.5, keeps_times=False)
+        with pytest.raises(TryLaterError, match="repeat any restore"):
+            files.require_unchanged()
+
+
 def test_a_half_copied_certificate_is_told_from_a_damaged_one(home, clock):
     home.site.secrets.mkdir()
     certificate.make_certificate(path := certificate.certificate_path(home.site.secrets))

@@ -99,15 +99,17 @@ class StateFiles:
         elif _is_backdated(before, now):
             raise self._found(path, "has been overwritten")
         elif path == self._catalog.path and now.st_ctime_ns != before.st_ctime_ns:
-            self._follow_stored_version()
+            self._follow_stored_version(has_shrunk=now.st_size < before.st_size)
 
-    def _follow_stored_version(self) -> None:
+    def _follow_stored_version(self, *, has_shrunk: bool = False) -> None:
         """Our connections read through the log and their caches, which can hide an older file."""
         match stored_values(self._catalog.path, "epoch", "serial"):
             case [bytes(epoch), int(serial)]:
                 before, self._stored_version = self._stored_version, (epoch, serial)
                 if before and (epoch != before[0] or serial < before[1]):
                     raise self._found(self._catalog.path, "has been overwritten")
+            case [] if has_shrunk and condition_of(self._catalog.path) is Condition.CUT_SHORT:
+                raise self._found(self._catalog.path, "has been overwritten")
 
     def _read_version(self) -> tuple[bytes, int]:
         with self._catalog.reading():
