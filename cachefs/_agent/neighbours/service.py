@@ -27,8 +27,9 @@ from cachefs._protocol.neighbours import MAX_ADDRESSES, MAX_NEIGHBOURS, Membersh
 from cachefs._store.cache import Cache
 
 _TICK = 1.0
-_SETTLE = 1.5
-"""Seconds after which the first answers have come, so that others may go by `seen`."""
+_SETTLE, _LATEST_SETTLE = 1.5, 4.5
+"""Seconds after which the first answers have come, so that others may go by `seen`; and the most
+to wait until those who answered have been greeted, which takes longer on busy machines."""
 _GREET_EVERY, _FIRST_RETRY, _GREETING = 60.0, 2.0, 5.0
 """Seconds between two greetings; before the first retry, which then doubles; and for a greeting."""
 _FOR_FILLS = Reach.BUSY_NEIGHBOURS
@@ -164,7 +165,7 @@ class Service:
             stack.callback(greeters.shutdown, wait=False, cancel_futures=True)
             contacts: dict[str, _Contact] = {}
             stack.callback(self._follow, contacts, {}, greeters, at_once=False)
-            settled_at, told, latest = time.monotonic() + _SETTLE, (0, 0), 0
+            began, told, latest = time.monotonic(), (0, 0), 0
             usable: set[str] = set()
             while not self._closed.is_set():
                 now = self._state.membership()
@@ -177,6 +178,8 @@ class Service:
                 self._follow(contacts, discovery.found(), greeters, at_once=telling)
                 if telling:  # A segment may have been found damaged.
                     self.news.set()
+                is_meeting = any(not (it.answers or it.failures) for it in contacts.values())
+                settled_at = began + (_LATEST_SETTLE if is_meeting else _SETTLE)
                 near = [it.neighbour for it in contacts.values() if it.answers][:MAX_NEIGHBOURS]
                 if (seen := [neighbour.at for neighbour in near]) != self._state.seen():
                     self._state.set_seen(seen)
@@ -184,13 +187,15 @@ class Service:
                 usable = {it.name for it in seen if admits(_FOR_FILLS, verdicts.get(it.name))}
                 if usable - were:
                     self.news.set()
-                if time.monotonic() > settled_at:
+                if self.serving or time.monotonic() > settled_at:
                     self._report(Status(server.port, discovery.obstacles))
                     try_lock(lock)
                     own = shared_links(discovery.links, [at.host for at in seen])[:MAX_ADDRESSES]
                     users = sorted({it.user for it in near})
                     self.serving = Serving(users, [link.own_host for link in own], server.port)
-                self._wake.wait(_TICK if self.serving else settled_at - time.monotonic())
+                self._wake.wait(
+                    _TICK if self.serving else min(_TICK, settled_at - time.monotonic())
+                )
                 self._wake.clear()
 
     def _follow(
