@@ -39,6 +39,7 @@ from cachefs.transport import RequestLostError
 _OPEN_BYTES = 96 << 20
 _FIRST_PAUSE, _LONGEST_PAUSE = 4.0, 300.0
 """Seconds between two looks at what neighbours have gained."""
+_PART_OF_FILL = 0.25
 TAKEN_OVER = (
     "`cachefs agent sync --from` or `keep` has taken over filling this cache; let it finish."
 )
@@ -90,7 +91,7 @@ class Fill(Want):
         self._from_neighbours: Taking | None = None
         self._spotted = NOTHING
         """The segments that neighbours had whole at the last look."""
-        self._look_at, self._pause = 0.0, _FIRST_PAUSE
+        self._began, self._look_at, self._pause = time.monotonic(), 0.0, _FIRST_PAUSE
         self.written = self.copied = 0
         """The bytes written, and those of them in segments that came whole from a carried copy."""
 
@@ -293,7 +294,9 @@ class Fill(Want):
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         else:
             self._spotted = self._from_neighbours.spot(segments, self._needed, Reach.NEIGHBOURS)
-        self._look_at = time.monotonic() + self._pause
+        # Each look costs every neighbour an answer, so they thin out as the fill goes on.
+        thinned = min((time.monotonic() - self._began) * _PART_OF_FILL, _LONGEST_PAUSE)
+        self._look_at = time.monotonic() + max(self._pause, 0.0 if self._spotted else thinned)
         return bool(spotted)
 
     def _follow_layout(self, serial: int | None) -> None:

@@ -30,6 +30,8 @@ _TICK = 1.0
 _SETTLE, _LATEST_SETTLE = 1.5, 4.5
 """Seconds after which the first answers have come, so that others may go by `seen`; and the most
 to wait until those who answered have been greeted, which takes longer on busy machines."""
+_CHANGE_ENDED = 2.5
+"""Seconds without a change of the cache after which the others are told, at a handshake each."""
 _GREET_EVERY, _FIRST_RETRY, _GREETING = 60.0, 2.0, 5.0
 """Seconds between two greetings; before the first retry, which then doubles; and for a greeting."""
 _FOR_FILLS = Reach.BUSY_NEIGHBOURS
@@ -165,15 +167,18 @@ class Service:
             stack.callback(greeters.shutdown, wait=False, cancel_futures=True)
             contacts: dict[str, _Contact] = {}
             stack.callback(self._follow, contacts, {}, greeters, at_once=False)
-            began, told, latest = time.monotonic(), (0, 0), 0
+            began = changed_at = time.monotonic()
+            told, latest = (0, 0), 0
             usable: set[str] = set()
             while not self._closed.is_set():
                 now = self._state.membership()
                 if not now or (now.group, now.port) != (membership.group, membership.port):
                     return
                 # Others are told of a change once it has ended, and not all through a fill.
-                before, latest = latest, self._current_stamp(cache)
-                self._stamp = latest if latest == before or not self._stamp else self._stamp
+                if (stamp := self._current_stamp(cache)) != latest:
+                    latest, changed_at = stamp, time.monotonic()
+                if not self._stamp or time.monotonic() > changed_at + _CHANGE_ENDED:
+                    self._stamp = latest
                 telling, told = told != (news := (self._stamp, now.revocations.number)), news
                 self._follow(contacts, discovery.found(), greeters, at_once=telling)
                 if telling:  # A segment may have been found damaged.
