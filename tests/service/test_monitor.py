@@ -99,7 +99,8 @@ def test_the_page_opens_with_doctors_problems_and_fits_a_phone_with_500_users(fl
         browser.visit(f"http://{address}/")
         verdict = browser.evaluate("document.querySelector('main > :first-child').innerText")
         for finding in found:
-            assert finding["detail"] in verdict and finding["remedy"].replace("`", "") in verdict
+            detail = finding["detail"].partition("the forecast is")[0]  # That moves with the clock.
+            assert detail in verdict and finding["remedy"].replace("`", "") in verdict
         assert browser.evaluate("document.body.scrollHeight") < 4 * 740
         browser.evaluate("document.querySelector('summary').click()")
         assert browser.evaluate("document.body.innerText.includes('user500')")
