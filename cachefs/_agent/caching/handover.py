@@ -88,10 +88,15 @@ class HandOver:
             yield self._nearby(ids)
             if needed() != ids:
                 patient_until = time.monotonic() + _WAIT_FOR_OTHERS
-            elif self._rebuilding.owed and time.monotonic() < patient_until:
+            elif self._expects_moves(ids) and time.monotonic() < patient_until:
                 time.sleep(_LOOK_EVERY)
             else:
                 return
+
+    def _expects_moves(self, ids: Ranges) -> bool:
+        """A machine that is taking up the same layout may offer nothing for a moment."""
+        needed = (segment.ranges for segment in self._segments.find(ids))
+        return bool(self._rebuilding.owed) or any(map(self._moving.overlaps, needed))
 
     def _nearby(self, ids: Ranges) -> Ranges:
         """Those of some segments to take now from neighbours."""
